@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] setup.py)
+PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
+STUBS ?= proto
+
+.PHONY: demo test lint stubs stubs-current clean
+
+demo: .venv/installed
+	$(BIN)/rackmsr demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/installed-dev stubs-current
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+stubs: .venv/installed-dev
+	$(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(STUBS) --pyi_out=$(STUBS) $(PROTOS)
+
+stubs-current: .venv/installed-dev
+	rm -rf build/stubs && mkdir -p build/stubs
+	$(MAKE) --no-print-directory stubs STUBS=build/stubs
+	diff -r -x '*.proto' -x '__*' build/stubs/rackmsr_proto/v1 proto/rackmsr_proto/v1
+
+clean:
+	rm -rf .venv build
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml $(KERNEL) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml $(KERNEL) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed
