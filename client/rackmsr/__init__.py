@@ -1,0 +1,33 @@
+"""The Python client of rackmsr, a rack-aware erasure-coded object store.
+
+The names in `__all__` are the public interface. The classes of the other values that `Client`
+returns are in `rackmsr.results`.
+"""
+
+from rackmsr.client import Client
+from rackmsr.results import ObjectInfo
+from rackmsr_proto.errors import (
+    DataLoss,
+    InvalidArgument,
+    NoSpace,
+    NotFound,
+    PreconditionFailed,
+    RackmsrError,
+    Unauthenticated,
+    Unavailable,
+    Unreachable,
+)
+
+__all__ = [
+    "Client",
+    "DataLoss",
+    "InvalidArgument",
+    "NoSpace",
+    "NotFound",
+    "ObjectInfo",
+    "PreconditionFailed",
+    "RackmsrError",
+    "Unauthenticated",
+    "Unavailable",
+    "Unreachable",
+]

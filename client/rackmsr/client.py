@@ -1,0 +1,208 @@
+"""The client's verbs."""
+
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Self
+
+from rackmsr import results
+from rackmsr._convert import convert
+from rackmsr._files import replacing
+from rackmsr._sending import Data, LateChecksums, send
+from rackmsr._transport import Transport
+from rackmsr.buckets import Buckets
+from rackmsr.reader import Reader
+from rackmsr.results import ObjectInfo
+from rackmsr.uploads import Uploads
+from rackmsr_proto import methods
+from rackmsr_proto.channels import read_credential, read_token
+from rackmsr_proto.errors import InvalidArgument, Unavailable
+from rackmsr_proto.keys import check_key, check_text
+from rackmsr_proto.v1 import admin_pb2 as admin
+from rackmsr_proto.v1 import store_pb2 as store
+from rackmsr_proto.v1.peer_pb2 import Empty, Endpoint
+from rackmsr_proto.v1.storage_pb2 import Attributes
+
+_RETRY_SECONDS = 2.0
+_LARGEST_OFFSET = (1 << 63) - 1
+
+
+class Client:
+    """A connection to a cluster. Safe to share between threads; every failure is a RackmsrError.
+
+    `coordinators` is "HOST:PORT", several of them with commas, or a list. When one stops answering,
+    the call moves to the next, and goes round for `retry_seconds`. `ca_file` turns on TLS.
+    """
+
+    def __init__(
+        self,
+        coordinators: str | Sequence[str],
+        *,
+        token: str,
+        ca_file: str | os.PathLike[str] | None = None,
+        retry_seconds: float = _RETRY_SECONDS,
+    ) -> None:
+        addresses = coordinators.split(",") if isinstance(coordinators, str) else coordinators
+        if not (token.isascii() and token.isprintable()):
+            raise InvalidArgument("the token must be one line of ASCII text")
+        ca = read_credential(ca_file) if ca_file else None
+        self._transport = Transport([address.strip() for address in addresses], token, ca, retry_seconds)
+        self.buckets = Buckets(self._transport)
+        self.uploads = Uploads(self._transport)
+
+    @classmethod
+    def open(
+        cls, folder: str | os.PathLike[str] | None = None, *, retry_seconds: float = _RETRY_SECONDS
+    ) -> Self:
+        """Connect to the cluster that `rackmsr up` made in `folder`: by default $RACKMSR_DIR or .rackmsr."""
+        root = Path(folder or os.environ.get("RACKMSR_DIR") or ".rackmsr")
+        path = root / "client.json"
+        try:
+            found = json.loads(path.read_bytes())
+            coordinators, token_file = found["coordinators"], root / found["token_file"]
+            ca_file = root / found["ca_file"] if found.get("ca_file") else None
+        except (FileNotFoundError, NotADirectoryError):
+            raise Unavailable(f"there is no cluster in {root}. `rackmsr up` starts one") from None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InvalidArgument(f"cannot use {path} ({error!r}). `rackmsr up` writes it anew") from None
+        return cls(coordinators, token=read_token(token_file), ca_file=ca_file, retry_seconds=retry_seconds)
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def put(
+        self,
+        key: str,
+        data: Data,
+        *,
+        content_type: str = "",
+        metadata: Mapping[str, str] | None = None,
+        headers: Mapping[str, str] | None = None,
+        checksums: LateChecksums | None = None,
+        if_absent: bool = False,
+        if_etag: str = "",
+    ) -> ObjectInfo:
+        """Store bytes, a binary file or an iterable of bytes, and return once that is durable.
+
+        If reading `data` raises, nothing is stored and the exception comes through. `checksums` is
+        called after the last byte is read, and its result is kept with the object. `if_absent` and
+        `if_etag` raise PreconditionFailed unless they hold at the moment of the write.
+        """
+        check_key(key)
+        start = store.PutRequest.Start(
+            key=key,
+            attributes=Attributes(content_type=content_type, metadata=metadata, headers=headers),
+            condition=store.Condition(absent=if_absent, etag=if_etag),
+            write_id=os.urandom(16),
+        )
+        return convert(ObjectInfo, send(self._transport, start, data, checksums))
+
+    def read(self, key: str, offset: int = 0, length: int | None = None, *, version: int = 0) -> Reader:
+        """Start reading. `length` is cut at the end of the object; an `offset` past it is an error.
+
+        With `version`, from an ObjectInfo, raises PreconditionFailed if the key has changed since.
+        """
+        check_key(key)
+        for name, value in (("offset", offset), ("length", length or 0)):
+            if not 0 <= value <= _LARGEST_OFFSET:
+                raise InvalidArgument(f"the {name} must be between 0 and 2^63 - 1, not {value}")
+        return Reader(
+            self._transport, store.GetRequest(key=key, offset=offset, length=length, version=version)
+        )
+
+    def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        """The object's bytes, or a range of them as in `read`."""
+        buffer = io.BytesIO()
+        self.download(key, buffer, offset, length)
+        return buffer.getvalue()
+
+    def download(
+        self, key: str, target: str | os.PathLike[str] | IO[bytes], offset: int = 0, length: int | None = None
+    ) -> ObjectInfo:
+        """Stream to an open binary file, or to a path, which is replaced only once every byte has come."""
+        with self.read(key, offset, length) as reader:
+            if isinstance(target, str | os.PathLike):
+                with replacing(Path(target)) as file:
+                    file.writelines(reader)
+            else:
+                for chunk in reader:
+                    target.write(chunk)
+            return reader.info
+
+    def stat(self, key: str) -> ObjectInfo:
+        check_key(key)
+        return convert(ObjectInfo, self._transport.call(methods.STAT, store.Key(key=key)))
+
+    def delete(self, key: str, *, if_etag: str = "") -> None:
+        """Remove an object, or raise NotFound. Its space comes back in the background."""
+        check_key(key)
+        request = store.DeleteRequest(
+            key=key, condition=store.Condition(etag=if_etag), write_id=os.urandom(16)
+        )
+        self._transport.call(methods.DELETE, request)
+
+    def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
+        """Every object whose key starts with `prefix`, in byte order, fetched a page at a time."""
+        page = self.list_page(prefix)
+        yield from page.objects
+        while page.next_start_after:
+            page = self.list_page(prefix, start_after=page.next_start_after)
+            yield from page.objects
+
+    def list_page(
+        self, prefix: str = "", *, start_after: str = "", delimiter: str = "", limit: int = 1000
+    ) -> results.Page:
+        """One page. Keys with `delimiter` after the prefix are rolled up to there, into `prefixes`."""
+        for what, text in (("prefix", prefix), ("start key", start_after), ("delimiter", delimiter)):
+            check_text(text, what)
+        if not 0 < limit < 1 << 32:
+            raise InvalidArgument(f"a page cannot hold {limit} entries")
+        request = store.ListRequest(prefix=prefix, start_after=start_after, delimiter=delimiter, limit=limit)
+        return convert(results.Page, self._transport.call(methods.LIST, request))
+
+    def status(self, *, cached: bool = False) -> results.Status:
+        """The cluster's health: asking every node now, or if `cached` as of the last few seconds."""
+        return convert(
+            results.Status, self._transport.call(methods.STATUS, admin.StatusRequest(cached=cached))
+        )
+
+    def traffic(self) -> results.Traffic:
+        return convert(results.Traffic, self._transport.call(methods.TRAFFIC, Empty()))
+
+    def metrics(self) -> str:
+        """In Prometheus' text format."""
+        return self._transport.call(methods.METRICS, Empty()).text
+
+    def repair(self, strategy: str = "auto", *, dry_run: bool = False) -> results.RepairReport:
+        """Find what is missing, rebuild it with "auto", "rack" or "plain", and wait until that is done."""
+        request = admin.RepairRequest(strategy=strategy, dry_run=dry_run)
+        return convert(results.RepairReport, self._transport.call(methods.REPAIR, request, timeout=None))
+
+    def scrub(self) -> results.ScrubReport:
+        """Read and check every stored byte, and mark bad shards for repair."""
+        return convert(results.ScrubReport, self._transport.call(methods.SCRUB, Empty(), timeout=None))
+
+    def recover_catalog(self, *, discard_orphans: bool = False) -> results.RecoveryReport:
+        """Add to the catalog every version that the nodes hold and it lacks."""
+        request = admin.RecoverRequest(discard_orphans=discard_orphans)
+        reply = self._transport.call(methods.RECOVER_CATALOG, request, timeout=None)
+        return convert(results.RecoveryReport, reply)
+
+    def add_nodes(self, rack: str, nodes: Mapping[str, str], relayer_address: str = "") -> None:
+        """Bring running nodes, given as name: address, into service. A new rack needs `relayer_address`."""
+        endpoints = [Endpoint(name=name, rack=rack, address=address) for name, address in nodes.items()]
+        request = admin.Rack(name=rack, relayer_address=relayer_address, nodes=endpoints)
+        self._transport.call(methods.ADD_RACK, request)
+
+    def drain(self, name: str) -> results.DrainReport:
+        """Move every shard off a node or a rack, retire it, and wait until that is done."""
+        reply = self._transport.call(methods.DRAIN, admin.DrainRequest(name=name), timeout=None)
+        return convert(results.DrainReport, reply)

@@ -1,0 +1,20 @@
+"""Bounds on what a request may ask for. Past them it is refused at once."""
+
+KEY_BYTES = 1024
+MESSAGE_BYTES = 4 << 20
+PAGE_ENTRIES = 1000
+ATTRIBUTE_BYTES = 16 << 10
+PARTS = 10_000
+
+# An anchor lists every segment of its object, and has to fit one message beside a piece of data.
+SEGMENTS_PER_OBJECT = 50_000
+DESCRIPTOR_BYTES = 2 << 20
+
+# What one shard holds of one stripe.
+PIECE_BYTES = 1 << 20
+
+# Puts and gets in progress at one coordinator. Each holds a few stripes in memory.
+CONCURRENT_STREAMS = 128
+
+# How long a put or get may go without its client sending or taking anything.
+CLIENT_IDLE_SECONDS = 300.0

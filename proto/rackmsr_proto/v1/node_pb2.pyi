@@ -1,0 +1,82 @@
+from rackmsr_proto.v1 import peer_pb2 as _peer_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class WriteRequest(_message.Message):
+    __slots__ = ("data", "pieces")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    PIECES_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    pieces: _containers.RepeatedCompositeFieldContainer[Piece]
+    def __init__(self, data: _Optional[bytes] = ..., pieces: _Optional[_Iterable[_Union[Piece, _Mapping]]] = ...) -> None: ...
+
+class Piece(_message.Message):
+    __slots__ = ("shard", "layers", "width", "segment")
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    LAYERS_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    SEGMENT_FIELD_NUMBER: _ClassVar[int]
+    shard: _peer_pb2.ShardId
+    layers: int
+    width: int
+    segment: bytes
+    def __init__(self, shard: _Optional[_Union[_peer_pb2.ShardId, _Mapping]] = ..., layers: _Optional[int] = ..., width: _Optional[int] = ..., segment: _Optional[bytes] = ...) -> None: ...
+
+class ReadRequest(_message.Message):
+    __slots__ = ("ranges",)
+    RANGES_FIELD_NUMBER: _ClassVar[int]
+    ranges: _containers.RepeatedCompositeFieldContainer[ShardRange]
+    def __init__(self, ranges: _Optional[_Iterable[_Union[ShardRange, _Mapping]]] = ...) -> None: ...
+
+class ShardRange(_message.Message):
+    __slots__ = ("shard", "first_stripe", "stripe_count", "layers")
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    FIRST_STRIPE_FIELD_NUMBER: _ClassVar[int]
+    STRIPE_COUNT_FIELD_NUMBER: _ClassVar[int]
+    LAYERS_FIELD_NUMBER: _ClassVar[int]
+    shard: _peer_pb2.ShardId
+    first_stripe: int
+    stripe_count: int
+    layers: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, shard: _Optional[_Union[_peer_pb2.ShardId, _Mapping]] = ..., first_stripe: _Optional[int] = ..., stripe_count: _Optional[int] = ..., layers: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class ReadReply(_message.Message):
+    __slots__ = ("data", "read_bytes")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    READ_BYTES_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    read_bytes: int
+    def __init__(self, data: _Optional[bytes] = ..., read_bytes: _Optional[int] = ...) -> None: ...
+
+class ShardList(_message.Message):
+    __slots__ = ("shards",)
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    shards: _containers.RepeatedCompositeFieldContainer[_peer_pb2.ShardId]
+    def __init__(self, shards: _Optional[_Iterable[_Union[_peer_pb2.ShardId, _Mapping]]] = ...) -> None: ...
+
+class Description(_message.Message):
+    __slots__ = ("segment",)
+    SEGMENT_FIELD_NUMBER: _ClassVar[int]
+    segment: bytes
+    def __init__(self, segment: _Optional[bytes] = ...) -> None: ...
+
+class VerifyRequest(_message.Message):
+    __slots__ = ("shards", "digests", "bytes_per_second")
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    DIGESTS_FIELD_NUMBER: _ClassVar[int]
+    BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    shards: _containers.RepeatedCompositeFieldContainer[_peer_pb2.ShardId]
+    digests: _containers.RepeatedScalarFieldContainer[bytes]
+    bytes_per_second: int
+    def __init__(self, shards: _Optional[_Iterable[_Union[_peer_pb2.ShardId, _Mapping]]] = ..., digests: _Optional[_Iterable[bytes]] = ..., bytes_per_second: _Optional[int] = ...) -> None: ...
+
+class Verdict(_message.Message):
+    __slots__ = ("fault",)
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    fault: _peer_pb2.Fault
+    def __init__(self, fault: _Optional[_Union[_peer_pb2.Fault, _Mapping]] = ...) -> None: ...

@@ -1,0 +1,85 @@
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Empty(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class PingRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class PingReply(_message.Message):
+    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes")
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    STORED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    CAPACITY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    incarnation: str
+    shards: int
+    stored_bytes: int
+    free_bytes: int
+    capacity_bytes: int
+    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ...) -> None: ...
+
+class Endpoint(_message.Message):
+    __slots__ = ("name", "rack", "address")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    RACK_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    rack: str
+    address: str
+    def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., address: _Optional[str] = ...) -> None: ...
+
+class ShardId(_message.Message):
+    __slots__ = ("segment_id", "index")
+    SEGMENT_ID_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    segment_id: bytes
+    index: int
+    def __init__(self, segment_id: _Optional[bytes] = ..., index: _Optional[int] = ...) -> None: ...
+
+class Fault(_message.Message):
+    __slots__ = ("kind", "peer", "shard", "message")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        PEER_FAILED: _ClassVar[Fault.Kind]
+        SHARD_MISSING: _ClassVar[Fault.Kind]
+        SHARD_CORRUPT: _ClassVar[Fault.Kind]
+        DISK_FULL: _ClassVar[Fault.Kind]
+        WRONG_RESULT: _ClassVar[Fault.Kind]
+    PEER_FAILED: Fault.Kind
+    SHARD_MISSING: Fault.Kind
+    SHARD_CORRUPT: Fault.Kind
+    DISK_FULL: Fault.Kind
+    WRONG_RESULT: Fault.Kind
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    PEER_FIELD_NUMBER: _ClassVar[int]
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    kind: Fault.Kind
+    peer: str
+    shard: ShardId
+    message: str
+    def __init__(self, kind: _Optional[_Union[Fault.Kind, str]] = ..., peer: _Optional[str] = ..., shard: _Optional[_Union[ShardId, _Mapping]] = ..., message: _Optional[str] = ...) -> None: ...
+
+class Flow(_message.Message):
+    __slots__ = ("source", "destination", "operation", "payload_bytes", "wire_bytes")
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    DESTINATION_FIELD_NUMBER: _ClassVar[int]
+    OPERATION_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    WIRE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    source: str
+    destination: str
+    operation: str
+    payload_bytes: int
+    wire_bytes: int
+    def __init__(self, source: _Optional[str] = ..., destination: _Optional[str] = ..., operation: _Optional[str] = ..., payload_bytes: _Optional[int] = ..., wire_bytes: _Optional[int] = ...) -> None: ...

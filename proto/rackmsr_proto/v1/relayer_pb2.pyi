@@ -1,0 +1,104 @@
+from rackmsr_proto.v1 import peer_pb2 as _peer_pb2
+from rackmsr_proto.v1 import storage_pb2 as _storage_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Step(_message.Message):
+    __slots__ = ("host", "rebuilds", "sources", "method", "words")
+    class Word(_message.Message):
+        __slots__ = ("helpers", "sliced")
+        HELPERS_FIELD_NUMBER: _ClassVar[int]
+        SLICED_FIELD_NUMBER: _ClassVar[int]
+        helpers: _containers.RepeatedScalarFieldContainer[int]
+        sliced: bool
+        def __init__(self, helpers: _Optional[_Iterable[int]] = ..., sliced: _Optional[bool] = ...) -> None: ...
+    HOST_FIELD_NUMBER: _ClassVar[int]
+    REBUILDS_FIELD_NUMBER: _ClassVar[int]
+    SOURCES_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    WORDS_FIELD_NUMBER: _ClassVar[int]
+    host: int
+    rebuilds: _containers.RepeatedScalarFieldContainer[int]
+    sources: _containers.RepeatedScalarFieldContainer[int]
+    method: str
+    words: _containers.RepeatedCompositeFieldContainer[Step.Word]
+    def __init__(self, host: _Optional[int] = ..., rebuilds: _Optional[_Iterable[int]] = ..., sources: _Optional[_Iterable[int]] = ..., method: _Optional[str] = ..., words: _Optional[_Iterable[_Union[Step.Word, _Mapping]]] = ...) -> None: ...
+
+class RebuildRequest(_message.Message):
+    __slots__ = ("jobs", "steps", "nodes", "relayers", "bytes_per_second")
+    class Job(_message.Message):
+        __slots__ = ("segment", "step", "placement", "targets")
+        SEGMENT_FIELD_NUMBER: _ClassVar[int]
+        STEP_FIELD_NUMBER: _ClassVar[int]
+        PLACEMENT_FIELD_NUMBER: _ClassVar[int]
+        TARGETS_FIELD_NUMBER: _ClassVar[int]
+        segment: bytes
+        step: int
+        placement: _containers.RepeatedScalarFieldContainer[int]
+        targets: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, segment: _Optional[bytes] = ..., step: _Optional[int] = ..., placement: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ...) -> None: ...
+    JOBS_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    RELAYERS_FIELD_NUMBER: _ClassVar[int]
+    BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    jobs: _containers.RepeatedCompositeFieldContainer[RebuildRequest.Job]
+    steps: _containers.RepeatedCompositeFieldContainer[Step]
+    nodes: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Endpoint]
+    relayers: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Endpoint]
+    bytes_per_second: int
+    def __init__(self, jobs: _Optional[_Iterable[_Union[RebuildRequest.Job, _Mapping]]] = ..., steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., relayers: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., bytes_per_second: _Optional[int] = ...) -> None: ...
+
+class RebuildProgress(_message.Message):
+    __slots__ = ("flows", "helper_read_bytes", "finished_jobs", "fault")
+    FLOWS_FIELD_NUMBER: _ClassVar[int]
+    HELPER_READ_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FINISHED_JOBS_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    flows: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Flow]
+    helper_read_bytes: int
+    finished_jobs: int
+    fault: _peer_pb2.Fault
+    def __init__(self, flows: _Optional[_Iterable[_Union[_peer_pb2.Flow, _Mapping]]] = ..., helper_read_bytes: _Optional[int] = ..., finished_jobs: _Optional[int] = ..., fault: _Optional[_Union[_peer_pb2.Fault, _Mapping]] = ...) -> None: ...
+
+class HelpRequest(_message.Message):
+    __slots__ = ("profile", "jobs", "steps", "nodes")
+    class Job(_message.Message):
+        __slots__ = ("segment_id", "geometry", "step", "rack", "placement")
+        SEGMENT_ID_FIELD_NUMBER: _ClassVar[int]
+        GEOMETRY_FIELD_NUMBER: _ClassVar[int]
+        STEP_FIELD_NUMBER: _ClassVar[int]
+        RACK_FIELD_NUMBER: _ClassVar[int]
+        PLACEMENT_FIELD_NUMBER: _ClassVar[int]
+        segment_id: bytes
+        geometry: _storage_pb2.Geometry
+        step: int
+        rack: int
+        placement: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, segment_id: _Optional[bytes] = ..., geometry: _Optional[_Union[_storage_pb2.Geometry, _Mapping]] = ..., step: _Optional[int] = ..., rack: _Optional[int] = ..., placement: _Optional[_Iterable[int]] = ...) -> None: ...
+    PROFILE_FIELD_NUMBER: _ClassVar[int]
+    JOBS_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    profile: _storage_pb2.Profile
+    jobs: _containers.RepeatedCompositeFieldContainer[HelpRequest.Job]
+    steps: _containers.RepeatedCompositeFieldContainer[Step]
+    nodes: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Endpoint]
+    def __init__(self, profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., jobs: _Optional[_Iterable[_Union[HelpRequest.Job, _Mapping]]] = ..., steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ...) -> None: ...
+
+class HelpReply(_message.Message):
+    __slots__ = ("data", "checksum", "read_bytes", "in_rack_wire_bytes")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    READ_BYTES_FIELD_NUMBER: _ClassVar[int]
+    IN_RACK_WIRE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    checksum: int
+    read_bytes: int
+    in_rack_wire_bytes: int
+    def __init__(self, data: _Optional[bytes] = ..., checksum: _Optional[int] = ..., read_bytes: _Optional[int] = ..., in_rack_wire_bytes: _Optional[int] = ...) -> None: ...
