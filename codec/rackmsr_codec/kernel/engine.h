@@ -1,0 +1,84 @@
+/* The engine runs programs of small matrix products over GF(2^8). It knows nothing of Python.
+ *
+ * A program is an array of 32-bit words in the machine's byte order:
+ *
+ *   input buffers, output buffers, scratch rows, operations
+ *   the number of rows in each buffer, inputs first
+ *   for each operation: struct operation, then its coefficients padded to a whole word
+ *
+ * Operations name rows by slot. The rows of the input buffers come first, then those of the output
+ * buffers, then one row of zeros, then the scratch rows.
+ */
+#ifndef RACKMSR_ENGINE_H
+#define RACKMSR_ENGINE_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+enum { MAX_TARGETS = 6, CACHE_LINE = 64 };
+
+enum kind {
+    PRODUCT, /* target[t] = addend[t] + the sum over s of coefficient[s][t] * source[s] */
+    SUMMED,  /* the same, where every coefficient of target 0 is 1 and so needs no multiplication */
+    FOURIER, /* target[t] = the sum over s of theta^(s t) * source[s]; 3 by 3, theta its coefficient */
+};
+
+struct operation {
+    uint32_t kind, targets, sources;
+    uint32_t addends;    /* 0, or as many as targets */
+    uint32_t prefetches; /* how many rows to fetch for later operations meanwhile */
+    uint32_t slots[];    /* targets, sources, addends */
+};
+
+struct program {
+    uint32_t inputs, outputs, scratch_rows, operations;
+    const uint32_t *buffer_rows;
+    const struct operation *first;
+    size_t input_rows, output_rows;
+    size_t fetch_count;
+    uint32_t *fetch_order; /* the buffers' rows in order of first use */
+};
+
+/* The columns that one pass over the operations works on. */
+struct tile {
+    uint8_t *const *rows;  /* by slot */
+    uint8_t *const *ahead; /* the rows to prefetch, in order */
+    size_t columns;        /* a multiple of the path's granule */
+};
+
+/* One way to do the arithmetic. */
+struct path {
+    const char *name;
+    size_t granule;
+    bool (*supported)(void);
+    void (*run)(const struct program *, const struct tile *);
+};
+
+/* field.c: call field_init once before anything else. */
+extern uint8_t field_products[256][256];
+extern uint8_t field_nibbles[256][32];   /* c times each low nibble, then times each high nibble */
+extern uint64_t field_bit_matrices[256]; /* multiplication by c, as GF2P8AFFINEQB takes it */
+void field_init(void);
+bool field_reduce(uint8_t *matrix, size_t rows, size_t columns);
+
+/* engine.c */
+const char *program_parse(struct program *, const uint32_t *words, size_t count);
+void program_release(struct program *);
+bool program_run(const struct program *, const struct path *, uint8_t *const *buffers, size_t width);
+
+/* paths.c: the paths of this build, fastest first, then NULL. */
+extern const struct path *const all_paths[];
+bool path_agrees_with_portable(const struct path *);
+
+static inline const uint8_t *operation_coefficients(const struct operation *operation) {
+    return (const uint8_t *)(operation->slots + operation->targets + operation->sources +
+                             operation->addends);
+}
+
+static inline const struct operation *operation_next(const struct operation *operation) {
+    size_t count = operation->kind == FOURIER ? 1 : (size_t)operation->targets * operation->sources;
+    return (const struct operation *)(operation_coefficients(operation) + (count + 3) / 4 * 4);
+}
+
+#endif
