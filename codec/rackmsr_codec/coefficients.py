@@ -1,9 +1,9 @@
 """Checking a code's coefficients, and searching for ones that pass."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,21 +44,33 @@ def verify(profile: Profile, coefficients: tuple[int, ...]) -> None:
 @lru_cache(_REMEMBERED_PROFILES)
 def search(profile: Profile) -> tuple[int, ...]:
     """Valid coefficients for a profile, the same on every call. Store them with the data all the same."""
-    generator = random.Random(0)
-    cosets = {tuple(sorted(coset(profile.nodes_per_rack, value))) for value in range(1, field.ORDER)}
-    free = sorted(cosets)
+    generator, size = random.Random(0), profile.nodes_per_rack
+    free = {value: frozenset(coset(size, value)) for value in range(1, field.ORDER)}
     found: list[int] = []
     for racks in _groups(profile):
-        for _ in range(_MAX_DRAWS):
-            drawn = generator.sample(free, len(racks) * profile.slices)
-            own = [generator.choice(points) for points in drawn]
-            if not _group_fault(profile, racks, own):
-                break
-        else:
+        count = len(racks) * profile.slices
+        candidates = chain(_moved(size, found[:count], free), _drawn(generator, count, free))
+        own = next((own for own in candidates if not _group_fault(profile, racks, own)), None)
+        if own is None:
             raise CoefficientError(f"{_MAX_DRAWS} draws found no coefficients for {profile.flags}")
         found += own
-        free = [points for points in free if points not in drawn]
+        free = {value: points for value, points in free.items() if points.isdisjoint(own)}
     return tuple(found)
+
+
+def _moved(size: int, valid: Sequence[int], free: Container[int]) -> Iterator[list[int]]:
+    """A valid group moved onto free points. It stays valid, so this spares a search for each group."""
+    for constant in range(1, field.ORDER) if valid else ():
+        moved = [value ^ constant if size % 2 == 0 else field.multiply(value, constant) for value in valid]
+        if all(value in free for value in moved):
+            yield moved
+
+
+def _drawn(generator: random.Random, count: int, free: Mapping[int, frozenset[int]]) -> Iterator[list[int]]:
+    """Random coefficients that have no point in common."""
+    cosets = sorted(map(sorted, set(free.values())))
+    for _ in range(_MAX_DRAWS):
+        yield [generator.choice(points) for points in generator.sample(cosets, count)]
 
 
 def _groups(profile: Profile) -> Iterator[range]:

@@ -151,7 +151,9 @@ def _broken_rule(shape: _Shape) -> str | None:
     if not size <= k <= n - size:
         return f"data and parity must each fill a rack, so k must be from {size} to {n - size}, not {k}"
     if not k // size <= helpers < racks:
-        return f"helpers must be from k div nodes per rack = {k // size} to racks − 1 = {racks - 1}, not {helpers}"
+        return (
+            f"helpers must be from {k // size} (the racks of data) to {racks - 1} (all others), not {helpers}"
+        )
     slices = helpers - k // size + 1
     width = _group_width(slices, family)
     if slices > MAX_SLICES:
