@@ -14,7 +14,7 @@ from rackmsr_proto.errors import InvalidArgument, RackmsrError
 from rackmsr_proto.frames import Buffer, pack
 from rackmsr_proto.v1.store_pb2 import ListRequest, ObjectInfo, PutRequest
 
-Data = Buffer | IO[bytes] | Iterable[bytes]
+Data = Buffer | IO[bytes] | Iterable[Buffer]
 LateChecksums = Callable[[], Mapping[str, str]]
 
 _CHUNK_BYTES = limits.PIECE_BYTES
