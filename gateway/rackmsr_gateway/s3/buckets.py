@@ -1,0 +1,60 @@
+"""Operations on buckets themselves."""
+
+import re
+
+from rackmsr_gateway.s3 import documents
+from rackmsr_gateway.s3.call import OWNER, Call, Reply, xml_reply
+from rackmsr_gateway.s3.errors import S3Error
+from rackmsr_gateway.s3.request import whole_number
+
+_NEW_NAME = re.compile(r"(?!.*\.\.)[a-z0-9]([a-z0-9.-]{0,61}[a-z0-9])?")
+_PAGE_BUCKETS = 10_000
+
+
+def list_buckets(call: Call) -> Reply:
+    query = call.request.query
+    limit = whole_number(query.get("max-buckets", str(_PAGE_BUCKETS)), "max-buckets")
+    if not 1 <= limit <= _PAGE_BUCKETS:
+        raise S3Error("InvalidArgument", f"max-buckets must be 1 to {_PAGE_BUCKETS:,}, not {limit}")
+    created = call.directory.created_ns(query.get("prefix", ""))
+    names = [name for name in created if name > query.get("continuation-token", "")]
+    buckets = [{"Name": name, "CreationDate": documents.timestamp(created[name])} for name in names[:limit]]
+    return xml_reply(
+        "ListAllMyBucketsResult",
+        {
+            "Owner": OWNER,
+            "Buckets": {"Bucket": buckets},
+            "Prefix": query.get("prefix"),
+            "ContinuationToken": names[limit - 1] if len(names) > limit else None,
+        },
+    )
+
+
+def create_bucket(call: Call) -> Reply:
+    bucket = call.request.bucket
+    if not _NEW_NAME.fullmatch(bucket):
+        raise S3Error(
+            "InvalidBucketName",
+            f"a new bucket's name is up to 63 lower-case letters and digits, with dots and hyphens "
+            f"between them, not {bucket!r}",
+        )
+    if body := call.payload.whole(documents.DOCUMENT_BYTES):
+        # Clients name whatever region they are set to, and the cluster answers to all.
+        documents.record(documents.parse(body, "CreateBucketConfiguration"), (), ["LocationConstraint"])
+    call.directory.create(bucket)
+    return Reply(headers={"Location": f"/{bucket}"})
+
+
+def head_bucket(call: Call) -> Reply:
+    call.directory.require(call.request.bucket)
+    return Reply(headers={"x-amz-bucket-region": "us-east-1"})
+
+
+def get_bucket_location(call: Call) -> Reply:
+    call.directory.require(call.request.bucket)
+    return xml_reply("LocationConstraint", {})
+
+
+def delete_bucket(call: Call) -> Reply:
+    call.directory.delete(call.request.bucket)
+    return Reply(204)

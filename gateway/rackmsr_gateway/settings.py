@@ -1,0 +1,99 @@
+"""What the gateway is started with, and the checks that come before it listens."""
+
+import ipaddress
+import json
+import socket
+import ssl
+from dataclasses import dataclass, fields
+from typing import Any, get_origin
+
+from rackmsr import InvalidArgument
+from rackmsr_gateway.s3.signatures import Credentials
+from rackmsr_proto.channels import read_credential
+
+VARIABLE = "RACKMSR_SETTINGS"
+_LARGEST_PORT = 65_535
+
+
+@dataclass(frozen=True)
+class Settings:
+    name: str
+    s3_listen: str
+    dashboard_listen: str
+    coordinators: list[str]
+    client_token_file: str
+    s3_credentials_file: str
+    ca_file: str = ""
+    certificate_file: str = ""
+    key_file: str = ""
+    insecure: bool = False
+
+
+def parse_settings(text: str) -> Settings:
+    given = _json_object(text, VARIABLE)
+    known = {field.name: field for field in fields(Settings)}
+    for name, value in given.items():
+        if name not in known:
+            raise InvalidArgument(f"{VARIABLE} has the unknown setting {name!r}")
+        kind = get_origin(known[name].type) or known[name].type
+        assert isinstance(kind, type)
+        if not isinstance(value, kind):
+            raise InvalidArgument(f"the setting {name} must be a {kind.__name__}, not {value!r}")
+    if missing := [name for name in known if name not in given and not hasattr(Settings, name)]:
+        raise InvalidArgument(f"{VARIABLE} lacks {', '.join(missing)}")
+    settings = Settings(**given)
+    if not all(isinstance(address, str) for address in settings.coordinators):
+        raise InvalidArgument(f"coordinators must be a list of HOST:PORT, not {settings.coordinators!r}")
+    tls_files = (settings.ca_file, settings.certificate_file, settings.key_file)
+    if any(tls_files) and not all(tls_files):
+        raise InvalidArgument("TLS needs all of ca_file, certificate_file and key_file")
+    return settings
+
+
+def read_s3_credentials(path: str) -> Credentials:
+    given = _json_object(read_credential(path), path)
+    keys = [given.get("access_key"), given.get("secret_key")]
+    if not all(isinstance(key, str) and key and key.isprintable() for key in keys):
+        raise InvalidArgument(f"{path} must hold access_key and secret_key, each one line of text")
+    return Credentials(given["access_key"], given["secret_key"])
+
+
+def tls_context(settings: Settings) -> ssl.SSLContext | None:
+    if not settings.certificate_file:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        # With no password given, OpenSSL would wait for one at the terminal.
+        context.load_cert_chain(settings.certificate_file, settings.key_file, password="")
+    except OSError as error:
+        raise InvalidArgument(
+            f"cannot use the certificate {settings.certificate_file} with the key {settings.key_file}: "
+            f"{error.strerror}"
+        ) from None
+    return context
+
+
+def listen_address(address: str, settings: Settings) -> tuple[str, int]:
+    """Host and port, unless listening there would show plain text to a network without leave."""
+    host, _, port = address.rpartition(":")
+    host = host.removeprefix("[").removesuffix("]")
+    if not (host and port.isdecimal() and int(port) <= _LARGEST_PORT):
+        raise InvalidArgument(f"an address to listen on is HOST:PORT, not {address!r}")
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError) as error:
+        raise InvalidArgument(f"cannot listen on {address}: {error}") from None
+    loopback = all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)
+    if not (loopback or settings.certificate_file or settings.insecure):
+        raise InvalidArgument(f"{address} is beyond loopback: turn on TLS, or set insecure to do without")
+    return host, int(port)
+
+
+def _json_object(text: str | bytes, source: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except ValueError as error:
+        raise InvalidArgument(f"{source} is not JSON: {error}") from None
+    if not isinstance(value, dict):
+        raise InvalidArgument(f"{source} must hold a JSON object")
+    return value
