@@ -1,7 +1,9 @@
 """Operations on buckets themselves."""
 
 import re
+from contextlib import suppress
 
+from rackmsr import NotFound
 from rackmsr_gateway.s3 import documents
 from rackmsr_gateway.s3.call import OWNER, Call, Reply, xml_reply
 from rackmsr_gateway.s3.errors import S3Error
@@ -57,4 +59,12 @@ def get_bucket_location(call: Call) -> Reply:
 
 def delete_bucket(call: Call) -> Reply:
     call.directory.delete(call.request.bucket)
+    # Open uploads go with their bucket, as in S3. Otherwise they would keep their space unseen.
+    more = True
+    while more:
+        page = call.store.uploads.list_page(f"{call.request.bucket}/")
+        for upload in page.uploads:
+            with suppress(NotFound):
+                call.store.uploads.abort(upload.key, upload.upload_id)
+        more = page.more
     return Reply(204)
