@@ -4,7 +4,7 @@ KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] set
 PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
 STUBS ?= proto
 
-.PHONY: demo test lint stubs stubs-current clean
+.PHONY: base-image demo test lint stubs stubs-current clean
 
 demo: .venv/installed
 	$(BIN)/rackmsr demo
@@ -25,6 +25,12 @@ stubs-current: .venv/installed-dev
 	rm -rf build/stubs && mkdir -p build/stubs
 	$(MAKE) --no-print-directory stubs STUBS=build/stubs
 	diff -r -x '*.proto' -x '__*' build/stubs/rackmsr_proto/v1 proto/rackmsr_proto/v1
+
+# For a machine that can pull no image: a base from Debian's packages, and wheels to build on it.
+base-image: .venv/installed
+	deploy/base-image.sh
+	$(BIN)/python -m rackmsr_deploy.image deploy/wheels
+	grep -qs '^BASE_IMAGE=' deploy/.env || echo BASE_IMAGE=rackmsr-base >> deploy/.env
 
 clean:
 	rm -rf .venv build

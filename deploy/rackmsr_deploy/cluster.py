@@ -1,0 +1,315 @@
+"""A cluster's life, whichever driver runs it: up, down, faults, growing and shrinking."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rackmsr import Client
+from rackmsr.results import DrainReport, Status
+from rackmsr_deploy import addresses, catalog_url, config_file, credentials, launch, layout, readiness
+from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.driver import Driver, Started
+from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.folder import Folder, Inventory, write_private
+from rackmsr_deploy.local import LocalDriver
+from rackmsr_deploy.options import Options
+from rackmsr_deploy.processes import HELD
+
+_ON_HOSTS = "this cluster runs on its own hosts: there, `rackmsr serve` or its systemd unit runs each role"
+
+
+@dataclass(frozen=True)
+class Ready:
+    status: Status
+    inventory: Inventory
+    # Why each member that does not serve does not, by name.
+    down: dict[str, str]
+    # New addresses of members whose ports were taken.
+    moved: dict[str, str]
+
+
+class Cluster:
+    """A method that fails raises DeployError, or the client's error, and leaves the data as it was."""
+
+    def __init__(self, root: str | os.PathLike[str]) -> None:
+        self.folder = Folder(root)
+
+    def config(self) -> Config:
+        return config_file.read(self.folder.config)
+
+    def init(self, options: Options, *, new_catalog_password: bool = False) -> Config:
+        """Write the configuration and the secrets, and for real hosts a folder for each; start nothing."""
+        self.folder.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with self.folder.locked():
+            config = self._configure(options)
+            if new_catalog_password:
+                credentials.generate(self.folder.catalog_password)
+            self._save(config, options, inside=True)
+            return config
+
+    def up(self, options: Options) -> Ready:
+        """Start what is not running, and return when the coordinator sees it."""
+        had_folder = self.folder.root.exists()
+        self.folder.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with self.folder.locked():
+            is_new = not self.folder.config.exists()
+            try:
+                config = self._configure(options)
+                driver = self._driver(config.driver, config.id)
+            except BaseException:
+                if not had_folder:
+                    with suppress(OSError):
+                        self.folder.root.rmdir()
+                raise
+            started = Started()
+            try:
+                self._save(config, options)
+                started = self._start(driver, config, config.members())
+                if config.coordinators.keys() <= started.failures.keys():
+                    name = next(iter(config.coordinators))
+                    raise DeployError(
+                        f"{name} cannot start: {started.failures[name].removeprefix(f'{name}: ')}"
+                    )
+            except DeployError:
+                # A cluster that never served holds nothing, and would only stand in the way of better flags.
+                if is_new:
+                    driver.stop()
+                    driver.destroy()
+                    self.folder.destroy()
+                else:
+                    driver.stop([member for member in config.members() if member.name in started.names])
+                raise
+            return self._ready(driver, config, started)
+
+    def down(self, *, destroy: bool = False) -> list[str]:
+        """Stop everything. Returns the places outside the folder where a destroyed cluster left data."""
+        with self.folder.locked():
+            inventory = self.folder.inventory() or self._inventory(self.config())
+            driver = self._driver(inventory.driver, inventory.id)
+            driver.stop()
+            if not destroy:
+                return []
+            driver.destroy()
+            self.folder.destroy()
+        places = [*inventory.data_dirs.values(), inventory.catalog]
+        left = [place for place in places if inventory.driver == "local" and Path(place).exists()]
+        return left + [inventory.catalog] * inventory.catalog.startswith("postgresql:")
+
+    def fault(self, kind: str, *targets: str) -> int:
+        """Inject or undo a fault. Returns how many shards `corrupt` damaged."""
+        with self.folder.locked():
+            config = self.config()
+            driver = self._driver(config.driver, config.id)
+            members = list(dict.fromkeys(member for target in targets for member in config.select(target)))
+            if kind in HELD:
+                for target in targets:
+                    driver.hold(config, HELD[kind], target)
+                return 0
+            if kind == "corrupt":
+                if not (flipped := driver.corrupt(config, _with_disks(config, targets, catalog=False))):
+                    raise DeployError(f"{', '.join(targets)} holds no shard to corrupt. Put something first")
+                return flipped
+            if kind == "wipe":
+                wiped = _with_disks(config, targets, catalog=True)
+                driver.stop([member for member in wiped if member.role == "coordinator"])
+                driver.wipe(config, wiped)
+            elif kind != "restore":
+                raise DeployError(f"there is no fault {kind!r}")
+            for target in targets:
+                driver.release(config, target)
+            self._revive(driver, config, members)
+            return 0
+
+    def add_node(self, rack: str) -> list[str]:
+        """Returns the names of the new nodes."""
+        with self.folder.locked():
+            config = self.config()
+            if rack not in config.racks:
+                raise DeployError(f"there is no rack {rack!r}. The cluster has {', '.join(config.racks)}")
+            return self._grow(config, rack)
+
+    def add_rack(self) -> list[str]:
+        with self.folder.locked():
+            return self._grow(self.config(), None)
+
+    def received_bytes(self, hosts: list[str]) -> list[int]:
+        """What the kernel counted at these containers' interfaces. Empty where there are none."""
+        config = self.config()
+        return self._driver(config.driver, config.id).received_bytes(hosts)
+
+    def drain(self, target: str, *, rack: bool) -> DrainReport:
+        config = self.config()
+        members = config.select(target)
+        if not (target in config.racks if rack else [m.role for m in members] == ["node"]):
+            raise DeployError(f"{target} is not a {'rack' if rack else 'node'}")
+        with Client.open(self.folder.root) as client:
+            report = client.drain(target)
+        with self.folder.locked():
+            config = self.config()
+            if target not in config.retired:
+                layout.retire(config, target)
+                self._save(config)
+            if config.driver != "hosts":
+                # Under Docker the relayer's container is made anew, without the drained node.
+                relayers = [m for m in config.members() if m.role == "relayer" and m.rack == members[0].rack]
+                self._revive(self._driver(config.driver, config.id), config, relayers)
+        return report
+
+    def move_catalog(self, url: str) -> Ready | None:
+        """Copy the SQLite catalog to PostgreSQL, with the coordinator stopped, and point the cluster there.
+
+        Returns None unless a coordinator was running, and so was started again.
+        """
+        with self.folder.locked():
+            config = self.config()
+            try:
+                bare, password = catalog_url.split_password(url)
+            except ValueError as error:
+                raise DeployError(str(error)) from None
+            if config.catalog != catalog_url.SQLITE or bare == catalog_url.SQLITE:
+                raise DeployError(
+                    f"only SQLite moves, and only to PostgreSQL. The catalog is {config.catalog}"
+                )
+            was_running = any(map(addresses.is_listening, self._inventory(config).coordinators.values()))
+            if was_running and config.driver == "hosts":
+                raise DeployError("the coordinator is running. Stop it, then run this on its host")
+            driver = self._driver("local" if config.driver == "hosts" else config.driver, config.id)
+            coordinators = [member for member in config.members() if member.role == "coordinator"]
+            environment = {
+                "RACKMSR_CATALOG_FROM": launch.catalog(self.folder, config),
+                "RACKMSR_CATALOG_TO": bare,
+            }
+            driver.stop(coordinators)
+            try:
+                driver.move_catalog(config, environment | ({"PGPASSWORD": password} if password else {}))
+                config.catalog = bare
+                self._save(config, Options(catalog=url))
+            finally:
+                started = self._start(driver, config, coordinators) if was_running else None
+            return self._ready(driver, config, started) if started else None
+
+    def _configure(self, options: Options) -> Config:
+        if not self.folder.config.exists():
+            self.folder.check_unused()
+            return layout.configure(None, options)
+        existing, made = config_file.read(self.folder.config, check=False), self.folder.inventory()
+        if made and (made.id, made.code) != (existing.id, existing.code.model_dump()):
+            code = ", ".join(f"{name} = {value}" for name, value in made.code.items())
+            raise DeployError(
+                f"{self.folder.config}: id and [code] cannot change. Put back {made.id}, {code}"
+            )
+        return layout.configure(existing, options)
+
+    def _save(self, config: Config, options: Options | None = None, *, inside: bool = False) -> None:
+        """`inside` is for Compose, which names the containers, and whose clients run among them."""
+        if not self.folder.config.exists():
+            config_file.write(self.folder.config, config)
+        credentials.ensure(self.folder, config)
+        if options and options.catalog:
+            credentials.keep_catalog_password(self.folder, options.catalog)
+        config_file.write(self.folder.config, config)
+        inventory = self._inventory(config)
+        reachable = config.coordinators if inside else inventory.coordinators
+        write_private(self.folder.client, credentials.client_file(self.folder, config, reachable.values()))
+        self.folder.record(replace(inventory, containers={}) if inside else inventory)
+        for host, members in config.hosts().items() if config.driver == "hosts" else ():
+            for path, contents in credentials.bundle(self.folder, config, members).items():
+                write_private(self.folder.hosts / host / path, contents)
+
+    def _inventory(self, config: Config) -> Inventory:
+        reachable = dict(config.coordinators) | (config.gateway.model_dump() if config.gateway else {})
+        reachable |= {name: f"{addresses.LOOPBACK}:{port}" for name, port in config.published.items()}
+        scheme = "https" if config.tls.enabled else "http"
+        services = {member.rack or member.name for member in config.members() if config.driver == "docker"}
+        return Inventory(
+            id=config.id,
+            driver=config.driver,
+            code=config.code.model_dump(),
+            catalog=launch.catalog_location(self.folder, config),
+            tls=config.tls.enabled,
+            data_dirs={
+                member.name: str(launch.data_dir(self.folder, config, member))
+                for member in config.members()
+                if member.role == "node"
+            },
+            containers={service: layout.docker_name(config.id, service) for service in sorted(services)},
+            coordinators={name: reachable[name] for name in config.coordinators},
+            s3_url=f"{scheme}://{reachable['s3']}" if config.gateway else None,
+            dashboard_url=f"{scheme}://{reachable['dashboard']}" if config.gateway else None,
+        )
+
+    def _driver(self, kind: str, cluster_id: str) -> Driver:
+        if kind == "hosts":
+            raise DeployError(_ON_HOSTS)
+        if kind == "local":
+            return LocalDriver(self.folder)
+        from rackmsr_deploy.containers import DockerDriver  # the SDK is slow to load
+
+        return DockerDriver(self.folder, cluster_id)
+
+    def _start(self, driver: Driver, config: Config, members: list[Member]) -> Started:
+        started = driver.start(config, members)
+        if started.moved:
+            self._save(config)
+        return started
+
+    def _ready(self, driver: Driver, config: Config, started: Started) -> Ready:
+        expected = started.names - started.failures.keys()
+        status = readiness.wait(self.folder, config, expected, whole=not started.failures)
+        if readiness.is_outdated(status, config):
+            coordinators = [member for member in config.members() if member.role == "coordinator"]
+            driver.stop(coordinators)
+            self._start(driver, config, coordinators)
+            status = readiness.wait(self.folder, config, expected, whole=not started.failures)
+        moved = {member.name: member.address for member in config.members() if member.name in started.moved}
+        return Ready(status, self._inventory(config), readiness.down(status) | started.failures, moved)
+
+    def _revive(self, driver: Driver, config: Config, members: list[Member]) -> None:
+        started = self._start(driver, config, members)
+        for name, why in started.failures.items():
+            raise DeployError(f"{name} cannot start: {why}")
+        started.names |= {member.name for member in members}
+        if not any(member.role == "coordinator" for member in members) and not readiness.answers(self.folder):
+            return
+        down = self._ready(driver, config, started).down
+        for member in members:
+            if member.name in down:
+                raise DeployError(
+                    f"{member.name} runs, but the coordinator sees it down: {down[member.name]}"
+                )
+
+    def _grow(self, config: Config, rack: str | None) -> list[str]:
+        with Client.open(self.folder.root) as client:
+            known = {node.name for node in client.status(cached=True).nodes}
+            # What an earlier attempt left half added is finished, and not added again.
+            unknown = [m for m in config.members() if m.role == "node" and m.name not in known]
+            whole = [m.rack for m in unknown if not known & config.racks[m.rack].nodes.keys()]
+            if rack is None:
+                width = min(len(other.nodes) for other in config.racks.values())
+                rack = whole[0] if whole else layout.add_rack(config, max(width, config.code.nodes_per_rack))
+            elif all(member.rack != rack for member in unknown):
+                layout.add_node(config, rack)
+            self._save(config)
+            fresh = [name for name in config.racks[rack].nodes if name not in known]
+            if config.driver != "hosts":
+                wanted = [m for m in config.select(rack) if m.name in fresh or m.role == "relayer"]
+                started = self._start(self._driver(config.driver, config.id), config, wanted)
+                for name, why in started.failures.items():
+                    raise DeployError(f"{name} cannot start: {why}")
+            entry = config.racks[rack]
+            client.add_nodes(rack, {name: entry.nodes[name].address for name in fresh}, entry.relayer)
+        readiness.wait(
+            self.folder, config, [member.name for member in config.select(rack) if member.name in fresh]
+        )
+        return fresh
+
+
+def _with_disks(config: Config, targets: tuple[str, ...], *, catalog: bool) -> list[Member]:
+    roles = ("node", "coordinator") if catalog and config.catalog == catalog_url.SQLITE else ("node",)
+    found: list[Member] = []
+    for target in targets:
+        if not (members := [member for member in config.select(target) if member.role in roles]):
+            raise DeployError(f"{target} keeps no shards. Name a node or a rack")
+        found += [member for member in members if member not in found]
+    return found

@@ -1,0 +1,120 @@
+"""A cluster as containers, in Compose's terms. The Compose file and the Docker driver both follow this."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rackmsr_deploy import addresses, catalog_url, layout
+from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.options import Options
+
+FOLDER = "/etc/rackmsr"
+# The image's user.
+USER_ID = 10001
+STOP_SECONDS = 15
+LOG_OPTIONS = {"max-size": "16m", "max-file": "2"}
+
+_HEADING = """\
+# One container for each rack, one for the coordinator, one for S3 and the dashboard, and a volume
+# for each node. `init` makes the configuration and the secrets, once, in the volume `config`.
+#
+#   docker compose up --detach
+#   docker compose exec -T coordinator0 rackmsr put - my/key < FILE
+#
+# Written by `rackmsr compose{flags}`.
+"""
+_DEFAULT_PORTS = {
+    "coordinator0": f"${{RACKMSR_PORT:-{layout.RPC_PORT}}}",
+    "s3": f"${{RACKMSR_S3_PORT:-{layout.S3_PORT}}}",
+    "dashboard": f"${{RACKMSR_DASHBOARD_PORT:-{layout.DASHBOARD_PORT}}}",
+}
+
+
+@dataclass(frozen=True)
+class Service:
+    name: str
+    members: list[Member]
+    command: list[str]
+    # Mount points, by volume.
+    volumes: dict[str, str]
+    # The container's ports, by their names in `Config.published`.
+    ports: dict[str, int]
+    # Whether every name it needs is the cluster's own. If so, it never asks an outside resolver,
+    # which would be slow to say that a dead rack's name is unknown, or might even know it.
+    closed: bool
+    shaped: bool
+
+    @property
+    def is_rack(self) -> bool:
+        return bool(self.members[0].rack)
+
+
+def services(config: Config) -> list[Service]:
+    found = []
+    for name, members in config.hosts().items():
+        first, sqlite = members[0], config.catalog == catalog_url.SQLITE
+        volumes = {m.name: str(config.node(m).data_dir) for m in members if m.role == "node"}
+        if first.role == "coordinator" and sqlite:
+            volumes["catalog"] = f"{config.data_dir}/catalog"
+        names = () if first.rack else ("s3", "dashboard") if first.role == "gateway" else (name,)
+        ports = {port: addresses.split(at)[1] for port, at in zip(names, first.addresses, strict=False)}
+        command = ["serve", "rack" if first.rack else first.role, name]
+        closed, shaped = sqlite or first.role != "coordinator", bool(first.rack and config.rack_bandwidth)
+        found.append(Service(name, members, command, volumes, ports, closed, shaped))
+    return found
+
+
+def render(options: Options) -> str:
+    """The Compose file of a new cluster of this shape."""
+    import yaml  # only this command needs it
+
+    config = layout.configure(None, replace(options, docker=True))
+    flags = "".join(f" --{name.replace('_', '-')} {value}" for name, value in options.given().items())
+    published = "".join(f" --publish {name}={port}" for name, port in _DEFAULT_PORTS.items())
+    confined = {
+        "image": "${RACKMSR_IMAGE:-rackmsr}",
+        "cap_drop": ["ALL"],
+        "security_opt": ["no-new-privileges"],
+    }
+    role = {
+        **confined,
+        "pull_policy": "never",
+        "depends_on": {"init": {"condition": "service_completed_successfully"}},
+        "restart": "unless-stopped",
+        "stop_grace_period": f"{STOP_SECONDS}s",
+        "logging": {"driver": "json-file", "options": LOG_OPTIONS},
+        "dns": [addresses.LOOPBACK],
+        "dns_search": ["."],
+    }
+    init = {
+        **confined,
+        "build": {"context": "..", "dockerfile": "deploy/Dockerfile", "args": ["BASE_IMAGE"]},
+        "command": f"init --docker{flags}{published}",
+        "network_mode": "none",
+        "healthcheck": {"disable": True},
+        "volumes": [f"config:{FOLDER}"],
+    }
+    entries: dict[str, Any] = {"init": init}
+    volumes: dict[str, Any] = {"config": {}}
+    for service in services(config):
+        entry = entries[service.name] = {"<<": role, "command": " ".join(service.command)}
+        if service.is_rack:
+            entry["extra_hosts"] = [f"{service.name}:{addresses.LOOPBACK}"]
+        else:
+            entry["ports"] = [
+                f"{addresses.LOOPBACK}:{_DEFAULT_PORTS[name]}:{port}" for name, port in service.ports.items()
+            ]
+        entry["volumes"] = [f"config:{FOLDER}:ro", *(f"{name}:{at}" for name, at in service.volumes.items())]
+        volumes |= {name: {} for name in service.volumes}
+
+    class Dumper(yaml.SafeDumper):
+        def ignore_aliases(self, data: object) -> bool:
+            return data is not role
+
+        def generate_anchor(self, node: object) -> str:
+            return "role"
+
+    text = yaml.dump(
+        {"x-role": role, "services": entries, "volumes": volumes}, Dumper=Dumper, sort_keys=False, width=200
+    )
+    # PyYAML can read a merge key, but writes one as a quoted string.
+    return _HEADING.format(flags=flags) + text.replace("'<<':", "<<:")

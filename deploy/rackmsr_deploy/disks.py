@@ -1,0 +1,42 @@
+"""Damage to a data folder, as a dead disk or rot would leave it."""
+
+import heapq
+import os
+import random
+from contextlib import suppress
+from pathlib import Path
+
+from rackmsr_deploy.folder import remove
+
+_CORRUPTED_SHARDS = 3
+# A running node may write into a folder while it is being emptied.
+_WIPE_ATTEMPTS = 5
+
+
+def wipe(data_dir: Path) -> None:
+    # Folders first: a node refuses shards that have lost their label.
+    for entry in sorted(data_dir.iterdir(), key=Path.is_file) if data_dir.is_dir() else []:
+        if entry.name == "lost+found":
+            continue
+        # One rename takes it from under the node at once, so that the node never sees half of it.
+        doomed = entry.with_name(f".wiped-{os.urandom(4).hex()}")
+        try:
+            entry.rename(doomed)
+        except FileNotFoundError:
+            continue
+        for _ in range(_WIPE_ATTEMPTS):
+            with suppress(OSError):
+                remove(doomed)
+        remove(doomed)
+
+
+def corrupt(data_dir: Path) -> int:
+    """Flip one byte in each of a few shards. Returns in how many."""
+    flipped = 0
+    for path in heapq.nlargest(_CORRUPTED_SHARDS, data_dir.glob("shards/*.*"), lambda _: random.random()):
+        with suppress(FileNotFoundError), path.open("r+b", buffering=0) as file:
+            if size := os.fstat(file.fileno()).st_size:
+                offset = random.randrange(size)
+                os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 0xFF]), offset)
+                flipped += 1
+    return flipped

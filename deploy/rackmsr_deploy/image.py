@@ -1,0 +1,173 @@
+"""Builds the image from this very installation, as wheels, so that the build itself needs no network.
+
+`python -m rackmsr_deploy.image FOLDER` leaves those wheels where the Dockerfile looks for them.
+"""
+
+import base64
+import hashlib
+import importlib.metadata
+import importlib.util
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import docker
+from docker.errors import APIError, BuildError, ImageNotFound
+
+from rackmsr_deploy import engine
+from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.local import last_line
+
+DEBIAN_BASE = "rackmsr-base"
+OFFICIAL_BASE = "python:3.11-slim"
+
+_DOCKERFILE = Path(__file__).with_name("Dockerfile")
+_DESCRIBE = (
+    "import json, platform as p; print(json.dumps([p.python_version(), p.machine(), p.libc_ver()[1]]))"
+)
+_OLDEST_GLIBC = 17
+_DOWNLOAD_SECONDS = 1200
+
+
+def ensure(client: docker.DockerClient) -> str:
+    """The name of an image of this code, built if there is none."""
+    if given := os.environ.get("RACKMSR_IMAGE"):
+        return _fetch(client, given)
+    base, files = _fetch(client, _base_name(client)), _project_files()
+    digest = hashlib.sha256(f"{client.images.get(base).id}".encode() + _DOCKERFILE.read_bytes())
+    for name, contents in files.items():
+        digest.update(f"\0{name}\0{len(contents)}\0".encode() + contents)
+    name = f"rackmsr:{importlib.metadata.version('rackmsr')}-{digest.hexdigest()[:12]}"
+    if _exists(client, name):
+        return name
+    with tempfile.TemporaryDirectory(prefix="rackmsr-image-") as context:
+        wheels = Path(context, "deploy", "wheels")
+        _gather(client, base, files, wheels)
+        (wheels / ".gitignore").touch()
+        shutil.copyfile(_DOCKERFILE, Path(context, "Dockerfile"))
+        try:
+            client.images.build(path=context, tag=name, buildargs={"BASE_IMAGE": base}, rm=True, forcerm=True)
+        except BuildError as error:
+            said = "".join(
+                str(entry.get("stream", "")) for entry in error.build_log if isinstance(entry, dict)
+            )
+            errors = [line for line in said.splitlines() if "error" in line.lower()]
+            raise DeployError(f"the image did not build: {errors[-1] if errors else error.msg}") from None
+    return name
+
+
+def _base_name(client: docker.DockerClient) -> str:
+    return os.environ.get("RACKMSR_BASE_IMAGE") or (
+        DEBIAN_BASE if _exists(client, DEBIAN_BASE) else OFFICIAL_BASE
+    )
+
+
+def _exists(client: docker.DockerClient, name: str) -> bool:
+    try:
+        client.images.get(name)
+    except ImageNotFound:
+        return False
+    return True
+
+
+def _fetch(client: docker.DockerClient, name: str) -> str:
+    try:
+        if not _exists(client, name):
+            client.images.pull(name)
+    except APIError:
+        raise DeployError(
+            f"the image {name} is not here and cannot be pulled.\n"
+            "With no registry in reach, `make base-image` in the source tree builds a base."
+        ) from None
+    return name
+
+
+def _gather(client: docker.DockerClient, base: str, files: dict[str, bytes], target: Path) -> None:
+    """The dependencies go in `target`, and rackmsr's own wheel in `target`/project."""
+    described = client.containers.run(
+        base, ["-c", _DESCRIBE], entrypoint="python3", network_mode="none", remove=True
+    )
+    python, machine, glibc = json.loads(described)
+    if (platform.system(), platform.machine()) != ("Linux", machine) or not glibc:
+        raise DeployError(
+            f"this installation's compiled kernel does not run in {base} on {machine}.\n"
+            "Build from source with `docker compose build` in deploy/, and set RACKMSR_IMAGE=rackmsr."
+        )
+    dependencies = _dependencies(python, machine, glibc)
+    (target / "project").mkdir(parents=True, exist_ok=True)
+    for stale in list(target.rglob("*.whl")):
+        stale.unlink()
+    for wheel in dependencies.glob("*.whl"):
+        shutil.copyfile(wheel, target / wheel.name)
+    _write_wheel(files, target / "project", f"py3-none-linux_{machine}")
+
+
+def _dependencies(python: str, machine: str, glibc: str) -> Path:
+    """A cached folder of wheels for the base image, in the versions that are installed here."""
+    requirements = [line for line in importlib.metadata.requires("rackmsr") or [] if "extra ==" not in line]
+    pins = sorted({f"{found.name}=={found.version}" for found in importlib.metadata.distributions()})
+    key = hashlib.sha256(json.dumps([python, machine, glibc, requirements, pins]).encode()).hexdigest()[:16]
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rackmsr", f"wheels-{key}")
+    if cache.exists():
+        return cache
+    cache.parent.mkdir(parents=True, exist_ok=True)
+    minors = range(_OLDEST_GLIBC, int(glibc.split(".")[1]) + 1)
+    platforms = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in minors)]
+    with tempfile.TemporaryDirectory(dir=cache.parent) as scratch:
+        Path(scratch, "pins.txt").write_text("\n".join(pins))
+        command = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:", "--dest=wheels"]
+        command += ["--constraint=pins.txt", f"--python-version={python}"]
+        command += [f"--platform={name}_{machine}" for name in platforms]
+        pip = subprocess.run(
+            command + requirements, cwd=scratch, capture_output=True, timeout=_DOWNLOAD_SECONDS
+        )
+        if pip.returncode:
+            raise DeployError(f"pip could not fetch the image's dependencies: {last_line(pip.stderr)}")
+        if not cache.exists():  # unless another command got there first
+            Path(scratch, "wheels").rename(cache)
+    return cache
+
+
+def _project_files() -> dict[str, bytes]:
+    """What rackmsr's wheel holds, read from wherever it is installed: a wheel or a checkout."""
+    installed, files = importlib.metadata.distribution("rackmsr"), {}
+    for package in sorted((installed.read_text("top_level.txt") or "").split()):
+        spec = importlib.util.find_spec(package)
+        for root in map(Path, spec.submodule_search_locations or [] if spec else []):
+            for path in sorted(root.rglob("*")):
+                if path.is_file() and "__pycache__" not in path.parts:
+                    files[f"{package}/{path.relative_to(root)}"] = path.read_bytes()
+    for name in ("METADATA", "entry_points.txt", "top_level.txt", "licenses/LICENSE"):
+        if text := installed.read_text(name):
+            files[f"rackmsr-{installed.version}.dist-info/{name}"] = text.encode()
+    return files
+
+
+def _write_wheel(files: dict[str, bytes], folder: Path, tag: str) -> None:
+    stem = f"rackmsr-{importlib.metadata.version('rackmsr')}"
+    wheel = f"Wheel-Version: 1.0\nGenerator: rackmsr\nRoot-Is-Purelib: false\nTag: {tag}\n"
+    record = [f"{stem}.dist-info/RECORD,,"]
+    with zipfile.ZipFile(folder / f"{stem}-{tag}.whl", "w") as archive:
+        for name, contents in (files | {f"{stem}.dist-info/WHEEL": wheel.encode()}).items():
+            # A bare ZipInfo has a fixed date, so the same code makes the same wheel and Docker's cache holds.
+            archive.writestr(zipfile.ZipInfo(name), contents)
+            digest = base64.urlsafe_b64encode(hashlib.sha256(contents).digest()).rstrip(b"=").decode()
+            record.append(f"{name},sha256={digest},{len(contents)}")
+        archive.writestr(zipfile.ZipInfo(f"{stem}.dist-info/RECORD"), "\n".join(record) + "\n")
+
+
+if __name__ == "__main__":
+    try:
+        with engine.plain_errors():
+            connection = engine.connect()
+            _gather(
+                connection, _fetch(connection, _base_name(connection)), _project_files(), Path(sys.argv[1])
+            )
+    except DeployError as failure:
+        sys.exit(str(failure))

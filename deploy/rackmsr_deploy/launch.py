@@ -1,0 +1,152 @@
+"""How each member is started: its command, and the settings that it finds in its environment."""
+
+import hashlib
+import json
+import sys
+from pathlib import Path
+
+from google.protobuf.json_format import MessageToJson
+
+from rackmsr_deploy import addresses, catalog_url, credentials
+from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.folder import Folder
+from rackmsr_deploy.processes import Launch
+from rackmsr_proto.v1 import admin_pb2, peer_pb2, storage_pb2
+from rackmsr_proto.v1.settings_pb2 import CoordinatorSettings, Settings
+
+_MODULES = {
+    "node": "rackmsr_server",
+    "relayer": "rackmsr_server",
+    "coordinator": "rackmsr_coordinator",
+    "gateway": "rackmsr_gateway",
+}
+# No role uses BLAS, and its idle threads would cost every process start-up time and memory.
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
+
+
+def data_dir(folder: Folder, config: Config, member: Member) -> Path:
+    """A node's data folder, or the one with a coordinator's SQLite catalog."""
+    if member.role == "coordinator":
+        return folder.root / config.data_dir / "catalog"
+    return folder.root / (config.node(member).data_dir or Path(config.data_dir, member.name))
+
+
+def catalog_location(folder: Folder, config: Config) -> str:
+    """The SQLite file, or the PostgreSQL URL."""
+    if config.catalog != catalog_url.SQLITE:
+        return config.catalog
+    return str(data_dir(folder, config, config.members()[0]) / "catalog.sqlite")
+
+
+def catalog(folder: Folder, config: Config) -> str:
+    location = catalog_location(folder, config)
+    return f"sqlite:///{location}" if config.catalog == catalog_url.SQLITE else location
+
+
+def python(module: str, *arguments: str) -> list[str]:
+    # -P keeps whatever is in the current folder from being imported.
+    return [sys.executable, "-P", "-m", module, *arguments]
+
+
+def prepare(folder: Folder, config: Config, member: Member) -> Launch:
+    secrets = credentials.needed_by(folder, config, [member])
+    if not (config.id and config.code.coefficients):
+        raise DeployError(f"{folder.config} has no id or no coefficients yet. Run `rackmsr init`")
+    if missing := [path for path in secrets if not path.exists()]:
+        raise DeployError(f"{member.name} needs {missing[0]}. Copy this host's folder from `rackmsr init`")
+    environment = dict(_ENVIRONMENT)
+    if folder.catalog_password in secrets:
+        environment["PGPASSWORD"] = folder.catalog_password.read_text("utf-8-sig").rstrip("\r\n")
+    if member.role == "gateway":
+        text = essence = json.dumps(_gateway_settings(folder, config, member))
+    else:
+        settings = _settings(folder, config, member)
+        text = MessageToJson(settings, indent=None)
+        if member.role == "coordinator":
+            # A running coordinator learns of new nodes by a call, and need not restart for them.
+            settings.coordinator.ClearField("racks")
+        essence = MessageToJson(settings, sort_keys=True)
+    digest = hashlib.sha256(b"\0".join([essence.encode(), *(path.read_bytes() for path in secrets)]))
+    environment["RACKMSR_SETTINGS"] = text
+    return Launch(member.name, python(_MODULES[member.role], member.name), environment, digest.hexdigest())
+
+
+def listen(address: str) -> str:
+    """A name may resolve to loopback on its own host, or to a new address later, so it binds them all."""
+    host, port = addresses.split(address)
+    return address if addresses.as_ip(host) or addresses.is_loopback(host) else f"0.0.0.0:{port}"
+
+
+def _tls_files(folder: Folder, config: Config, member: Member) -> dict[str, str]:
+    files = {
+        "ca_file": folder.ca,
+        "certificate_file": folder.certificate(member.host),
+        "key_file": folder.key(member.host),
+    }
+    return {name: str(path) if config.tls.enabled else "" for name, path in files.items()}
+
+
+def _gateway_settings(folder: Folder, config: Config, member: Member) -> dict[str, object]:
+    return {
+        "name": member.name,
+        "s3_listen": listen(member.addresses[0]),
+        "dashboard_listen": listen(member.addresses[1]),
+        "coordinators": list(config.coordinators.values()),
+        "client_token_file": str(folder.client_token),
+        "s3_credentials_file": str(folder.s3_credentials),
+        "insecure": config.insecure,
+        **_tls_files(folder, config, member),
+    }
+
+
+def _settings(folder: Folder, config: Config, member: Member) -> Settings:
+    settings = Settings(
+        name=member.name,
+        listen=listen(member.address),
+        cluster_id=config.id,
+        cluster_token_file=str(folder.cluster_token),
+        insecure=config.insecure,
+    )
+    for name, path in _tls_files(folder, config, member).items():
+        setattr(settings, name, path)
+    if member.role == "node":
+        capacity = config.node(member).capacity_bytes
+        settings.node.data_dir = str(data_dir(folder, config, member))
+        settings.node.capacity_bytes = config.tuning.node_capacity_bytes if capacity is None else capacity
+    elif member.role == "relayer":
+        settings.relayer.rack = member.rack
+    else:
+        settings.coordinator.CopyFrom(_coordinator_settings(folder, config, member))
+    return settings
+
+
+def _coordinator_settings(folder: Folder, config: Config, member: Member) -> CoordinatorSettings:
+    code, tuning = config.code, config.tuning
+    racks = [
+        admin_pb2.Rack(
+            name=name,
+            relayer_address=rack.relayer,
+            nodes=[
+                peer_pb2.Endpoint(name=node, rack=name, address=entry.address)
+                for node, entry in rack.nodes.items()
+            ],
+        )
+        for name, rack in config.racks.items()
+    ]
+    return CoordinatorSettings(
+        address=member.address,
+        client_token_file=str(folder.client_token),
+        catalog_url=catalog(folder, config),
+        profile=storage_pb2.Profile(
+            **code.model_dump(exclude={"coefficients"}), coefficients=bytes(code.coefficients)
+        ),
+        racks=racks,
+        write_quorum=config.write_quorum,
+        segment_bytes=tuning.segment_bytes,
+        auto_repair=tuning.auto_repair,
+        repair_delay_seconds=tuning.repair_delay_seconds,
+        repair_bytes_per_second=tuning.repair_bytes_per_second,
+        scrub_bytes_per_second=tuning.scrub_bytes_per_second,
+        scrub_interval_seconds=tuning.scrub_interval_seconds,
+    )

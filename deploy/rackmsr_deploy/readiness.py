@@ -1,0 +1,74 @@
+"""Waits until the coordinator sees what was started."""
+
+from collections.abc import Collection
+
+from rackmsr import Client, RackmsrError, Unreachable
+from rackmsr.results import Status
+from rackmsr_deploy.config import Config
+from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.folder import Folder
+from rackmsr_deploy.waiting import wait_for
+
+_READY_SECONDS = 60.0
+# With a member that failed to start, the catalog may wait for it for ever.
+_SETTLE_SECONDS = 5.0
+
+
+def down(status: Status) -> dict[str, str]:
+    """Why each node or relayer is out of reach, by name."""
+    nodes = [node for node in status.nodes if node.membership != "drained"]
+    racks = {node.rack for node in nodes}
+    return {node.name: node.detail for node in nodes if node.state != "up"} | {
+        f"{rack.name}-relayer": "it does not answer"
+        for rack in status.racks
+        if rack.name in racks and rack.relayer_state != "up"
+    }
+
+
+def is_outdated(status: Status, config: Config) -> bool:
+    """Whether the coordinators have yet to learn of an address in `config`."""
+    known = {node.name: node.address for node in status.nodes}
+    known |= {f"{rack.name}-relayer": rack.relayer_address for rack in status.racks}
+    return any(known.get(member.name) != member.address for member in config.members() if member.rack)
+
+
+def answers(folder: Folder) -> bool:
+    """Whether some coordinator answers soon. A frozen one accepts a connection, and then says nothing."""
+    with Client.open(folder.root, retry_seconds=0) as client:
+        try:
+            client.status(cached=True)
+        except Unreachable:
+            return False
+    return True
+
+
+def wait(folder: Folder, config: Config, expected: Collection[str], *, whole: bool = True) -> Status:
+    """The status once the `expected` members are up, or the last one before time ran out.
+
+    `whole` says that no member failed to start. Raises if no coordinator ever answered.
+    """
+    statuses: list[Status] = []
+    failure: RackmsrError | None = None
+
+    def seen() -> bool:
+        nonlocal failure
+        try:
+            statuses[:] = [status := client.status()]
+        except RackmsrError as error:
+            failure = error
+            return False
+        # A node that answers, and is down for what is on its disk, will not come up by waiting.
+        awaited = [name for name, why in down(status).items() if name in expected and _may_pass(why)]
+        return is_outdated(status, config) or not awaited
+
+    with Client.open(folder.root, retry_seconds=0) as client:
+        if wait_for(seen, _READY_SECONDS) and statuses[0].catalog_state == "new":
+            seconds = _READY_SECONDS if whole and not down(statuses[0]) else _SETTLE_SECONDS
+            wait_for(lambda: seen() and statuses[0].catalog_state != "new", seconds)
+    if not statuses:
+        raise DeployError(f"no coordinator was ready within {_READY_SECONDS:.0f} s: {failure}")
+    return statuses[0]
+
+
+def _may_pass(detail: str) -> bool:
+    return not detail or "answer" in detail

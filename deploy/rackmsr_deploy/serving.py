@@ -1,0 +1,71 @@
+"""`rackmsr serve`: one role of cluster.toml in the foreground."""
+
+import os
+import socket
+from pathlib import Path
+
+from rackmsr_deploy import config_file, health, launch
+from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.folder import Folder
+from rackmsr_deploy.processes import Launch
+from rackmsr_deploy.supervisor import supervise
+
+
+def serve(root: Path, role: str, name: str | None) -> None:
+    """A single role replaces this process, and so keeps nothing of the launcher in memory."""
+    folder = Folder(root)
+    run = Path(os.environ.get(health.RUN_VARIABLE) or folder.run)
+
+    def load() -> list[Launch]:
+        config = config_file.read(folder.config)
+        members = _choose(config, role, name)
+        launches = [launch.prepare(folder, config, member) for member in members]
+        if health.RUN_VARIABLE in os.environ:
+            health.expect(
+                run, {member.name: list(map(launch.listen, member.addresses)) for member in members}
+            )
+        return launches
+
+    if role in ("rack", "host"):
+        supervise(run, load)
+    else:
+        [only] = load()
+        os.execve(only.command[0], only.command, os.environ | only.environment)
+
+
+def _choose(config: Config, role: str, name: str | None) -> list[Member]:
+    if role == "host":
+        groups = config.hosts()
+    elif role == "rack":
+        groups = {rack: config.select(rack) for rack in config.racks}
+    else:
+        groups = {member.name: [member] for member in config.members() if member.role == role}
+    if not groups:
+        raise DeployError(f"cluster.toml has no {role}")
+    if name is not None:
+        if name not in groups:
+            raise DeployError(f"cluster.toml has no {role} {name!r}. It has {_some(list(groups))}")
+        return groups[name]
+    if len(groups) == 1:
+        return next(iter(groups.values()))
+    own = {host for host in config.hosts() if _is_own(host)}
+    here = [group for group, members in groups.items() if all(member.host in own for member in members)]
+    if len(here) == 1 or (here and role == "host"):
+        return [member for group in here for member in groups[group]]
+    problem = f"more than one {role} has" if here else f"no {role} has"
+    raise DeployError(f"{problem} an address of this machine. Name one: {_some(here or list(groups))}")
+
+
+def _is_own(host: str) -> bool:
+    try:
+        family, kind, _, _, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
+        with socket.socket(family, kind) as probe:
+            probe.bind(address)
+    except OSError:
+        return False
+    return True
+
+
+def _some(names: list[str], most: int = 6) -> str:
+    return ", ".join(names[:most] + ["…"] * (len(names) > most))
