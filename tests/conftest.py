@@ -1,0 +1,49 @@
+"""Fixtures that start real clusters, and always take them down. See `tests.harness` for their keywords."""
+
+from contextlib import ExitStack
+
+import pytest
+
+_LOG_LINES = 15
+
+
+def _factory():
+    from tests.harness import running_cluster  # the codec's tests run without gRPC
+
+    with ExitStack() as stack:
+
+        def start(**options):
+            start.clusters.append(stack.enter_context(running_cluster(**options)))
+            return start.clusters[-1]
+
+        start.clusters = []
+        yield start
+
+
+@pytest.fixture
+def start_cluster():
+    """A function that starts a cluster for this test."""
+    yield from _factory()
+
+
+@pytest.fixture(scope="module")
+def start_module_cluster():
+    """A function that starts a cluster for the tests of this module to share."""
+    yield from _factory()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Show the clusters' warnings and errors with a failure, as their logs are about to be destroyed."""
+    report = yield
+    if report.failed:
+        values = getattr(item, "funcargs", None) or {}
+        for name in ("start_cluster", "start_module_cluster"):
+            for cluster in getattr(values.get(name), "clusters", []):
+                for log in sorted(cluster.dir.glob("logs/*.log")):
+                    lines = [
+                        line for line in log.read_text(errors="replace").splitlines() if " INFO " not in line
+                    ]
+                    if lines:
+                        report.sections.append((log.name, "\n".join(lines[-_LOG_LINES:])))
+    return report
