@@ -44,7 +44,12 @@ def root_of_unity(order: int) -> int:
 def vandermonde(points: Sequence[int], rows: int, scales: Sequence[int] | None = None) -> Matrix:
     """The matrix with scales[j] · points[j]^t in row t and column j."""
     powers = _POWERS[:rows].take(points, axis=1)
-    return powers if scales is None else PRODUCTS[powers, scales]
+    return powers if scales is None else PRODUCTS[powers, np.array(scales, np.intp)]
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    result: Matrix = np.bitwise_xor.reduce(PRODUCTS[left[:, :, None], right], axis=1)
+    return result
 
 
 def is_invertible(square: Matrix) -> bool:

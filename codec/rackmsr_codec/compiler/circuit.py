@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
+from itertools import compress
 from typing import NamedTuple, TypeAlias
 
 from rackmsr_codec import field
@@ -15,6 +16,7 @@ ZERO: Row = 0
 
 MAX_TARGETS = 6
 
+_NONZERO = bytes([0] + [1] * 255)
 _THETA = field.root_of_unity(3)
 _FOURIER_LINES = [line.tobytes() for line in field.vandermonde((1, _THETA, _THETA ^ 1), 3)]
 
@@ -27,37 +29,43 @@ class Kind(IntEnum):
     FOURIER = 2
 
 
-class Gate(NamedTuple):
-    """targets = addends + lines · sources, where each line holds one target's coefficients."""
+class Block(NamedTuple):
+    """A dense matrix that one of the kernel's loops can apply. Each line holds one target's coefficients."""
 
+    kind: Kind
+    lines: Sequence[bytes]
+    coefficients: bytes
+    """The lines in the order that the kernel reads them."""
+    multiplications: int
+
+    @classmethod
+    def of(cls, lines: Sequence[bytes]) -> "Block":
+        by_source = bytearray(len(lines) * len(lines[0]))
+        for index, line in enumerate(lines):
+            by_source[index :: len(lines)] = line
+        if _is_sum(lines[0]):
+            return cls(Kind.SUMMED, lines, bytes(by_source), len(by_source) - len(lines[0]))
+        return cls(Kind.PRODUCT, lines, bytes(by_source), len(by_source))
+
+
+class Gate(NamedTuple):
+    """targets = addends + block · sources. There is an addend for each target, or none at all."""
+
+    block: Block
     targets: Sequence[Row]
     sources: Sequence[Row]
     addends: Sequence[Row]
-    lines: Sequence[bytes]
-
-    @property
-    def kind(self) -> Kind:
-        if self.lines == _FOURIER_LINES and not any(self.addends):
-            return Kind.FOURIER
-        return Kind.SUMMED if _is_sum(self.lines[0]) else Kind.PRODUCT
-
-    @property
-    def coefficients(self) -> bytes:
-        """In the order that the kernel reads them."""
-        if self.kind is Kind.FOURIER:
-            return bytes([_THETA])
-        by_source = bytearray(len(self.sources) * len(self.lines))
-        for index, line in enumerate(self.lines):
-            by_source[index :: len(self.lines)] = line
-        return bytes(by_source)
 
 
 class _Part(NamedTuple):
-    """Lines of a matrix that have their nonzero coefficients in the same columns."""
+    """A block, with the lines and columns of the matrix that it came from."""
 
-    indices: list[int]
+    block: Block
+    indices: Sequence[int]
     columns: Sequence[int]
-    lines: list[bytes]
+
+
+_FOURIER = Block(Kind.FOURIER, _FOURIER_LINES, bytes([_THETA]), 1)
 
 
 class Circuit:
@@ -65,9 +73,9 @@ class Circuit:
 
     def __init__(self, input_rows: Sequence[int]) -> None:
         self.inputs: list[list[Row]] = []
-        self.gate_of: dict[Row, Gate] = {}
+        self.gates: list[Gate] = []
         self._rows = 1
-        self._parts: dict[tuple[int, bytes, bytes], list[_Part]] = {}
+        self._parts: dict[tuple[int, bytes, bytes, bool], list[_Part]] = {}
         for count in input_rows:
             self.inputs.append(self.new_rows(count))
 
@@ -80,19 +88,21 @@ class Circuit:
     ) -> list[Row]:
         """The rows addends + matrix · sources."""
         results = list(addends or [ZERO] * len(matrix))
-        key = (len(matrix), matrix.tobytes(), bytes(map(bool, sources)))
+        key = (len(matrix), matrix.tobytes(), bytes(map(bool, sources)), any(results))
         if (parts := self._parts.get(key)) is None:
             parts = self._parts[key] = _split(*key)
-        for indices, columns, lines in parts:
+        for block, indices, columns in parts:
             used = [sources[column] for column in columns]
             added = [results[index] for index in indices]
-            if lines == [b"\x01"] and not any(added):
-                results[indices[0]] = used[0]
-                continue
-            gate = Gate(self.new_rows(len(indices)), used, added, lines)
-            for index, target in zip(indices, gate.targets, strict=True):
+            if not any(added):
+                added = []
+            if added or block.coefficients != b"\x01":
+                targets = self.new_rows(len(indices))
+                self.gates.append(Gate(block, targets, used, added))
+            else:
+                targets = used  # One times a row is that row.
+            for index, target in zip(indices, targets, strict=True):
                 results[index] = target
-                self.gate_of[target] = gate
         return results
 
     def sum(self, sources: Sequence[Row]) -> Row:
@@ -103,31 +113,28 @@ def _is_sum(line: bytes) -> bool:
     return line.count(1) == len(line)
 
 
-_NONZERO = bytes([0] + [1] * 255)
-
-
-def _split(height: int, matrix: bytes, present: bytes) -> list[_Part]:
+def _split(height: int, matrix: bytes, present: bytes, with_addends: bool) -> list[_Part]:
     """Cut a matrix into dense parts that each fit a gate, leaving out the columns not `present`."""
     width = len(present)
     lines = [matrix[index * width : (index + 1) * width] for index in range(height)]
-    if sum(present) > 1 and sorted(lines) == sorted(_FOURIER_LINES):
-        return [_Part([lines.index(line) for line in _FOURIER_LINES], range(3), _FOURIER_LINES)]
+    if sorted(lines) == sorted(_FOURIER_LINES) and sum(present) > 1 and not with_addends:
+        return [_Part(_FOURIER, [lines.index(line) for line in _FOURIER_LINES], range(3))]
 
-    kept = [column for column in range(width) if present[column]]
+    kept = list(compress(range(width), present))
     if len(kept) < width:
-        lines = [bytes([line[column] for column in kept]) for line in lines]
+        lines = [bytes(compress(line, present)) for line in lines]
     by_support: dict[bytes, list[int]] = {}
     for index, line in enumerate(lines):
         by_support.setdefault(line.translate(_NONZERO), []).append(index)
 
     parts = []
     for support, indices in by_support.items():
-        if not (columns := [column for column, used in zip(kept, support, strict=True) if used]):
+        if not (columns := list(compress(kept, support))):
             continue
         dense = {index: lines[index].replace(b"\0", b"") for index in indices}
         indices.sort(key=lambda index: not _is_sum(dense[index]))
         gates = -(-len(indices) // MAX_TARGETS)
         for gate in range(gates):
             chosen = indices[gate::gates]
-            parts.append(_Part(chosen, columns, [dense[index] for index in chosen]))
+            parts.append(_Part(Block.of([dense[index] for index in chosen]), chosen, columns))
     return parts

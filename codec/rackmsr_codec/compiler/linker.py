@@ -1,16 +1,21 @@
 """Turns a circuit into a program: picks the gates that matter, orders them, and gives rows their slots."""
 
 from array import array
-from collections.abc import Iterator, Sequence
-from itertools import chain, zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, compress, zip_longest
 
 import numpy as np
 
-from rackmsr_codec.compiler.circuit import ZERO, Circuit, Gate, Kind, Row
+from rackmsr_codec.compiler.circuit import ZERO, Block, Circuit, Gate, Kind, Row
+from rackmsr_codec.field import Matrix
 from rackmsr_codec.program import Program
 
-# A map with more entries than this is never cheaper as one matrix, and is slow to write down as one.
+# A map with more entries than this is hardly ever cheaper as one matrix, and slow to write down as one.
 _MAX_FLAT_ENTRIES = 8192
+# Vector instructions on a nibble-table path: two look-ups and an XOR, or two masks and a shift.
+_MULTIPLY_COST = _PREPARE_COST = 3
+
+_COPY = Block.of([b"\x01"])
 
 
 def link(circuit: Circuit, outputs: Sequence[Sequence[Row]]) -> Program:
@@ -18,27 +23,28 @@ def link(circuit: Circuit, outputs: Sequence[Sequence[Row]]) -> Program:
 
     A small map is also tried as a single matrix, which wins for Reed-Solomon and for few outputs.
     """
-    program, cost = _assemble(circuit, outputs)
-    if 0 < sum(program.input_rows) * sum(program.output_rows) <= _MAX_FLAT_ENTRIES:
-        flat, flat_cost = _assemble(*_flatten(program))
-        if flat_cost < cost:
-            return flat
-    return program
+    gates = _schedule(circuit, outputs)
+    program, cost = _assemble(circuit, gates, outputs), _cost(gates)
+    if not 0 < sum(program.input_rows) * sum(program.output_rows) <= _MAX_FLAT_ENTRIES:
+        return program
+    matrix = _matrix_of(program)
+    if _MULTIPLY_COST * np.count_nonzero(matrix > 1) >= cost:
+        return program
+    circuit = Circuit(program.input_rows)
+    results = circuit.product(matrix, list(chain(*circuit.inputs)))
+    outputs = [results[rows] for rows in _spans(program.output_rows)]
+    gates = _schedule(circuit, outputs)
+    return _assemble(circuit, gates, outputs) if _cost(gates) < cost else program
 
 
-def _flatten(program: Program) -> tuple[Circuit, list[list[Row]]]:
-    """Read a program's matrix off its results for the identity matrix."""
+def _matrix_of(program: Program) -> Matrix:
+    """A program's matrix is its result for the identity matrix."""
     width = sum(program.input_rows)
     matrix = np.empty((sum(program.output_rows), width), np.uint8)
     identity = np.eye(width, dtype=np.uint8)
-    program.run(
-        [identity[rows] for rows in _spans(program.input_rows)],
-        [matrix[rows] for rows in _spans(program.output_rows)],
-        width,
-    )
-    circuit = Circuit(program.input_rows)
-    results = circuit.product(matrix, list(chain(*circuit.inputs)))
-    return circuit, [results[rows] for rows in _spans(program.output_rows)]
+    inputs = [identity[rows] for rows in _spans(program.input_rows)]
+    program.run(inputs, [matrix[rows] for rows in _spans(program.output_rows)], width)
+    return matrix
 
 
 def _spans(counts: Sequence[int]) -> Iterator[slice]:
@@ -48,116 +54,89 @@ def _spans(counts: Sequence[int]) -> Iterator[slice]:
         start += count
 
 
-def _assemble(circuit: Circuit, outputs: Sequence[Sequence[Row]]) -> tuple[Program, int]:
-    input_rows, output_rows = tuple(map(len, circuit.inputs)), tuple(map(len, outputs))
-    slots = {row: slot for slot, row in enumerate(chain(*circuit.inputs))}
-    # Layer by layer, so that the scratch rows of one layer are free again before the next needs them.
-    gates = _schedule(circuit, list(chain(*zip_longest(*outputs, fillvalue=ZERO))))
-    for row in chain(*outputs):
-        if row == ZERO or row in slots:
-            [copy] = circuit.new_rows(1)
-            gates.append(Gate([copy], [row], [ZERO], [b"\x01"]))
-            row = copy
-        slots[row] = len(slots)
-    buffer_rows = slots[ZERO] = len(slots)
-    scratch_rows = _allocate_scratch(gates, slots)
+def _schedule(circuit: Circuit, outputs: Sequence[Sequence[Row]]) -> list[Gate]:
+    """The gates that the outputs depend on, each as late as possible and without its unused targets."""
+    needed = set(chain(*outputs))
+    waiting: dict[Row, Gate] = {}
+    for gate in reversed(circuit.gates):
+        if needed.isdisjoint(gate.targets):
+            continue
+        if not needed.issuperset(gate.targets):
+            gate = _pruned(gate, [target in needed for target in gate.targets])
+        needed.update(gate.sources, gate.addends)
+        for target in gate.targets:
+            waiting[target] = gate
 
-    words = array(
-        "I", [len(input_rows), len(output_rows), scratch_rows, len(gates), *input_rows, *output_rows]
-    )
-    operands = [
-        [slots[row] for row in chain(gate.targets, gate.sources, gate.addends if any(gate.addends) else ())]
-        for gate in gates
-    ]
-    costs = [_cost(gate) for gate in gates]
-    fetched_rows = len({slot for slot in chain(*operands) if slot < buffer_rows})
-    for gate, named, prefetches in zip(gates, operands, _share(fetched_rows, costs), strict=True):
-        targets, sources, coefficients = len(gate.targets), len(gate.sources), gate.coefficients
-        words.extend([gate.kind, targets, sources, len(named) - targets - sources, prefetches, *named])
-        words.frombytes(coefficients + bytes(-len(coefficients) % words.itemsize))
-    return Program(input_rows, output_rows, sum(map(_multiplications, gates)), words.tobytes()), sum(costs)
-
-
-def _schedule(circuit: Circuit, wanted: Sequence[Row]) -> list[Gate]:
-    """The gates that the wanted rows depend on, each as late as possible, without their unused targets."""
     order: list[Gate] = []
-    needed: set[Row] = set()
-    placed: set[Row] = set()
 
-    def demand(row: Row) -> None:
-        needed.add(row)
-        if gate := circuit.gate_of.get(row):
-            first = gate.targets[0] not in placed
-            placed.add(gate.targets[0])
-            for operand in chain(gate.sources if first else (), [gate.addends[gate.targets.index(row)]]):
-                if operand not in needed:
-                    demand(operand)
+    def place(rows: Iterable[Row]) -> None:
+        for row in rows:
+            if gate := waiting.get(row):
+                for target in gate.targets:
+                    del waiting[target]
+                place(chain(gate.sources, gate.addends))
+                order.append(gate)
 
-    for row in wanted:
-        demand(row)
-    placed.clear()
-
-    def place(row: Row) -> None:
-        if row in placed or not (gate := circuit.gate_of.get(row)):
-            return
-        placed.update(gate.targets)
-        gate = _pruned(gate, needed)
-        for operand in chain(gate.sources, gate.addends):
-            place(operand)
-        order.append(gate)
-
-    for row in wanted:
-        place(row)
+    # Layer by layer, so that the scratch rows of one layer are free again before the next needs them.
+    place(chain(*zip_longest(*outputs, fillvalue=ZERO)))
     return order
 
 
-def _pruned(gate: Gate, needed: set[Row]) -> Gate:
-    kept = [index for index, target in enumerate(gate.targets) if target in needed]
-    if len(kept) == len(gate.targets) or (gate.kind is Kind.FOURIER and kept != [0]):
-        return gate
-    return Gate(
-        [gate.targets[index] for index in kept],
-        gate.sources,
-        [gate.addends[index] for index in kept],
-        [gate.lines[index] for index in kept],
+def _pruned(gate: Gate, kept: Sequence[bool]) -> Gate:
+    if gate.block.kind is Kind.FOURIER and any(kept[1:]):
+        return gate  # Its one multiplication serves all three targets.
+    block = Block.of(list(compress(gate.block.lines, kept)))
+    return Gate(block, list(compress(gate.targets, kept)), gate.sources, list(compress(gate.addends, kept)))
+
+
+def _assemble(circuit: Circuit, scheduled: Sequence[Gate], outputs: Sequence[Sequence[Row]]) -> Program:
+    gates = list(scheduled)
+    slots = {row: slot for slot, row in enumerate(chain(*circuit.inputs))}
+    for row in chain(*outputs):
+        if row == ZERO or row in slots:
+            gates.append(Gate(_COPY, circuit.new_rows(1), [row], []))
+            [row] = gates[-1].targets
+        slots[row] = len(slots)
+    slots[ZERO] = len(slots)
+    scratch_rows = _allocate_scratch(gates, slots)
+
+    input_rows, output_rows = tuple(map(len, circuit.inputs)), tuple(map(len, outputs))
+    words = array(
+        "I", [len(input_rows), len(output_rows), scratch_rows, len(gates), *input_rows, *output_rows]
+    )
+    for block, targets, sources, addends in gates:
+        words.extend((block.kind, len(targets), len(sources), len(addends)))
+        words.extend(map(slots.__getitem__, chain(targets, sources, addends)))
+        words.frombytes(block.coefficients + bytes(-len(block.coefficients) % words.itemsize))
+    return Program(
+        input_rows, output_rows, sum(gate.block.multiplications for gate in gates), words.tobytes()
     )
 
 
 def _allocate_scratch(gates: Sequence[Gate], slots: dict[Row, int]) -> int:
-    """Give the remaining rows slots, reusing the last one freed while it is in cache. Returns how many."""
+    """Give the remaining rows slots, and return how many that took.
+
+    Going backwards, a row takes a slot at its last use and gives it up at the gate that computes it.
+    The slot given up last is taken first, since it is the likeliest to be in cache.
+    """
     first_slot = next_slot = len(slots)
-    last_use = {row: gate for gate in gates for row in chain(gate.targets, gate.sources, gate.addends)}
     free: list[int] = []
-    for gate in gates:
-        for row in gate.targets:
+    for gate in reversed(gates):
+        for row in chain(gate.targets, gate.sources, gate.addends):
             if row not in slots:
                 if not free:
                     free.append(next_slot)
                     next_slot += 1
                 slots[row] = free.pop()
-        for row in chain(gate.targets, gate.sources, gate.addends):
-            if slots[row] >= first_slot and last_use.get(row) is gate:
-                del last_use[row]
-                free.append(slots[row])
+        free += [slots[row] for row in gate.targets if slots[row] >= first_slot]
     return next_slot - first_slot
 
 
-def _multiplications(gate: Gate) -> int:
-    kind = gate.kind
-    return 1 if kind is Kind.FOURIER else (len(gate.targets) - (kind is Kind.SUMMED)) * len(gate.sources)
-
-
-def _cost(gate: Gate) -> int:
-    """Roughly the vector instructions that a gate takes for each column on a nibble-table path."""
-    multiplications = _multiplications(gate)
-    return 3 * multiplications + (3 if multiplications else 1) * len(gate.sources) + 2 * len(gate.targets)
-
-
-def _share(total: int, weights: Sequence[int]) -> Iterator[int]:
-    """Whole shares of `total` in proportion to the weights: memory then stays busy through every gate."""
-    whole, so_far, given = sum(weights), 0, 0
-    for weight in weights:
-        so_far += weight
-        share = total * so_far // whole - given
-        given += share
-        yield share
+def _cost(gates: Sequence[Gate]) -> int:
+    """Roughly the vector instructions for each column."""
+    return sum(
+        _MULTIPLY_COST * block.multiplications
+        + (_PREPARE_COST if block.multiplications else 1) * len(sources)
+        + 2 * len(targets)
+        for block, targets, sources, _ in gates
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from rackmsr_codec import field
 from rackmsr_codec.checks import Rack
 from rackmsr_codec.compiler.circuit import ZERO, Circuit
-from rackmsr_codec.compiler.solver import Vector, solve, syndromes
+from rackmsr_codec.compiler.solver import Vector, recover, solve, syndromes
 from rackmsr_codec.field import Matrix
 from rackmsr_codec.profile import Profile
 
@@ -67,9 +67,7 @@ def _decode_whole_racks(
         lost = [index for index in range(profile.racks) if index not in sums]
         known = [(racks[index].word(word), vectors[word]) for index, vectors in sums.items()]
         members = [racks[index].word(word) for index in lost]
-        for index, vector in zip(
-            lost, solve(circuit, members, syndromes(circuit, known, len(lost))), strict=True
-        ):
+        for index, vector in zip(lost, recover(circuit, members, known), strict=True):
             unknown.setdefault(index, []).append(vector)
             own = profile.shards_of(index)
             survivors = {shard - own.start: have[shard] for shard in own if shard in have}

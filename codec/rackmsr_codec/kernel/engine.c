@@ -7,10 +7,11 @@
 enum {
     HEADER_WORDS = 4,
     MAX_COUNT = 1 << 22, /* of rows or sources: far above any real program, far below overflow */
-    SCRATCH_BYTES = 24 * 1024,
+    /* Wider tiles push the scratch rows out of the second-level cache; narrower ones spend their time
+     * between operations and cut short the processor's prefetching. Both are multiples of every granule. */
+    MAX_TILE = 2048,
     MIN_TILE = 512,
-    MAX_TILE = 4096,
-    LEAD_BYTES = 16 * 1024,
+    SCRATCH_BYTES = 1024 * 1024,
 };
 
 static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
@@ -34,25 +35,7 @@ static const char *check_operation(const struct program *program, const struct o
     return NULL;
 }
 
-static const char *check_operations(struct program *program, const uint32_t *end, bool *seen) {
-    const struct operation *operation = program->first;
-    size_t prefetches = 0;
-    for (uint32_t done = 0; done < program->operations; done++, operation = operation_next(operation)) {
-        const char *fault = check_operation(program, operation, end);
-        if (fault) return fault;
-        prefetches += operation->prefetches;
-        for (size_t i = 0; i < operation->targets + operation->sources + operation->addends; i++) {
-            uint32_t slot = operation->slots[i];
-            if (slot >= program->input_rows + program->output_rows || seen[slot]) continue;
-            seen[slot] = true;
-            program->fetch_order[program->fetch_count++] = slot;
-        }
-    }
-    if ((const uint32_t *)operation != end) return "words follow its last operation";
-    return prefetches > program->fetch_count ? "it prefetches more rows than it uses" : NULL;
-}
-
-/* NULL if the program is safe to run, else why not. It borrows `words`; release it either way. */
+/* NULL if the program is safe to run, else why not. It borrows `words`. */
 const char *program_parse(struct program *program, const uint32_t *words, size_t count) {
     *program = (struct program){0};
     if (count < HEADER_WORDS || count - HEADER_WORDS < (uint64_t)words[0] + words[1]) return "it is cut short";
@@ -70,78 +53,73 @@ const char *program_parse(struct program *program, const uint32_t *words, size_t
     program->input_rows = rows[0];
     program->output_rows = rows[1];
 
-    bool *seen = calloc(rows[0] + rows[1] + 1, sizeof *seen);
-    program->fetch_order = calloc(rows[0] + rows[1] + 1, sizeof *program->fetch_order);
-    const char *fault =
-        seen && program->fetch_order ? check_operations(program, words + count, seen) : "memory ran out";
-    free(seen);
-    return fault;
-}
-
-void program_release(struct program *program) { free(program->fetch_order); }
-
-/* Rows narrower than a granule are copied to `staging`, where a path may overrun them. */
-static void run_narrow(const struct program *program, const struct path *path, uint8_t **rows,
-                       uint8_t **ahead, uint8_t *staging, size_t width) {
-    size_t buffer_rows = program->input_rows + program->output_rows;
-    memset(staging, 0, program->input_rows * path->granule);
-    for (size_t slot = 0; slot < buffer_rows; slot++) {
-        ahead[slot] = rows[slot];
-        rows[slot] = staging + slot * path->granule;
-        if (slot < program->input_rows) memcpy(rows[slot], ahead[slot], width);
+    const struct operation *operation = program->first;
+    for (uint32_t left = program->operations; left; left--, operation = operation_next(operation)) {
+        const char *fault = check_operation(program, operation, words + count);
+        if (fault) return fault;
     }
-    path->run(program, &(struct tile){rows, rows, path->granule});
-    for (size_t slot = program->input_rows; slot < buffer_rows; slot++) memcpy(ahead[slot], rows[slot], width);
+    return (const uint32_t *)operation == words + count ? NULL : "words follow its last operation";
 }
 
-static void run_wide(const struct program *program, const struct path *path, uint8_t **rows, uint8_t **ahead,
+/* Rows narrower than a granule are copied to `staging`, where the path may run past their ends. */
+static void run_narrow(const struct program *program, const struct path *path, uint8_t **rows,
+                       uint8_t *const *buffers, uint8_t *staging, size_t width) {
+    memset(staging, 0, program->input_rows * path->granule);
+    for (size_t slot = 0; slot < program->input_rows + program->output_rows; slot++) {
+        if (slot < program->input_rows) memcpy(staging + slot * path->granule, rows[slot], width);
+        rows[slot] = staging + slot * path->granule;
+    }
+    path->run(program, (struct tile){rows, path->granule});
+    size_t slot = program->input_rows;
+    for (size_t buffer = program->inputs; buffer < program->inputs + program->outputs; buffer++)
+        for (size_t row = 0; row < program->buffer_rows[buffer]; row++)
+            memcpy(buffers[buffer] + row * width, rows[slot++], width);
+}
+
+static void run_wide(const struct program *program, const struct path *path, uint8_t **rows,
                      size_t tile_columns, size_t width) {
-    size_t buffer_rows = program->input_rows + program->output_rows;
-    size_t lead = smaller(LEAD_BYTES / tile_columns, program->fetch_count);
     for (size_t left = width; left;) {
-        size_t columns = smaller(left, tile_columns) / path->granule * path->granule;
-        left -= columns;
+        size_t step = smaller(left, tile_columns) / path->granule * path->granule;
+        path->run(program, (struct tile){rows, step});
+        left -= step;
         /* A ragged end steps back to fill a granule, and so computes some columns twice. */
-        size_t step = columns;
         if (left && left < path->granule) {
             step -= path->granule - left;
             left = path->granule;
         }
-        for (size_t i = 0, next = lead; i < program->fetch_count; i++, next++)
-            ahead[i] = next < program->fetch_count ? rows[program->fetch_order[next]]
-                                                   : rows[program->fetch_order[next - program->fetch_count]] + step;
-        path->run(program, &(struct tile){rows, ahead, columns});
-        for (size_t slot = 0; slot < buffer_rows; slot++) rows[slot] += step;
+        for (size_t slot = 0; slot < program->input_rows + program->output_rows; slot++) rows[slot] += step;
     }
 }
 
-/* Each buffer holds its rows of `width` bytes; no output overlaps another buffer. False if memory ran out. */
-bool program_run(const struct program *program, const struct path *path, uint8_t *const *buffers, size_t width) {
+/* Each buffer holds rows of `width` bytes, and no output overlaps another. False if memory ran out. */
+bool program_run(const struct program *program, const struct path *path, uint8_t *const *buffers,
+                 size_t width) {
     if (!width) return true;
     size_t buffer_rows = program->input_rows + program->output_rows, own_rows = 1 + program->scratch_rows;
     bool narrow = width < path->granule;
-    size_t tile_columns = smaller(SCRATCH_BYTES / own_rows, MAX_TILE) / MIN_TILE * MIN_TILE;
-    if (!tile_columns) tile_columns = MIN_TILE;
+    size_t tile_columns = MAX_TILE;
+    while (tile_columns > MIN_TILE && tile_columns * own_rows > SCRATCH_BYTES) tile_columns /= 2;
     if (narrow) tile_columns = path->granule;
 
-    size_t pointers = 2 * buffer_rows + own_rows;
-    uint8_t **rows = malloc(pointers * sizeof *rows + CACHE_LINE +
-                            (own_rows + (narrow ? buffer_rows : 0)) * tile_columns);
+    /* The extra line keeps one column of all the scratch rows from falling into one cache set. */
+    size_t stride = tile_columns + CACHE_LINE, staging_bytes = narrow ? buffer_rows * path->granule : 0;
+    size_t slots = buffer_rows + own_rows;
+    uint8_t **rows = malloc(slots * sizeof *rows + CACHE_LINE + own_rows * stride + staging_bytes);
     if (!rows) return false;
-    uint8_t **ahead = rows + buffer_rows + own_rows;
-    uint8_t *scratch = (uint8_t *)(rows + pointers);
+    uint8_t *scratch = (uint8_t *)(rows + slots);
     scratch += -(uintptr_t)scratch % CACHE_LINE;
 
     size_t slot = 0;
     for (size_t buffer = 0; buffer < program->inputs + program->outputs; buffer++)
-        for (size_t row = 0; row < program->buffer_rows[buffer]; row++) rows[slot++] = buffers[buffer] + row * width;
-    for (size_t row = 0; row < own_rows; row++) rows[slot++] = scratch + row * tile_columns;
+        for (size_t row = 0; row < program->buffer_rows[buffer]; row++)
+            rows[slot++] = buffers[buffer] + row * width;
+    for (size_t row = 0; row < own_rows; row++) rows[slot++] = scratch + row * stride;
     memset(scratch, 0, tile_columns);
 
     if (narrow)
-        run_narrow(program, path, rows, ahead, scratch + own_rows * tile_columns, width);
+        run_narrow(program, path, rows, buffers, scratch + own_rows * stride, width);
     else
-        run_wide(program, path, rows, ahead, tile_columns, width);
+        run_wide(program, path, rows, tile_columns, width);
     free(rows);
     return true;
 }

@@ -26,9 +26,8 @@ enum kind {
 
 struct operation {
     uint32_t kind, targets, sources;
-    uint32_t addends;    /* 0, or as many as targets */
-    uint32_t prefetches; /* how many rows to fetch for later operations meanwhile */
-    uint32_t slots[];    /* targets, sources, addends */
+    uint32_t addends; /* 0, or as many as targets */
+    uint32_t slots[]; /* targets, sources, addends */
 };
 
 struct program {
@@ -36,15 +35,12 @@ struct program {
     const uint32_t *buffer_rows;
     const struct operation *first;
     size_t input_rows, output_rows;
-    size_t fetch_count;
-    uint32_t *fetch_order; /* the buffers' rows in order of first use */
 };
 
 /* The columns that one pass over the operations works on. */
 struct tile {
-    uint8_t *const *rows;  /* by slot */
-    uint8_t *const *ahead; /* the rows to prefetch, in order */
-    size_t columns;        /* a multiple of the path's granule */
+    uint8_t *const *rows; /* by slot */
+    size_t columns;       /* a multiple of the path's granule */
 };
 
 /* One way to do the arithmetic. */
@@ -52,7 +48,7 @@ struct path {
     const char *name;
     size_t granule;
     bool (*supported)(void);
-    void (*run)(const struct program *, const struct tile *);
+    void (*run)(const struct program *, struct tile);
 };
 
 /* field.c: call field_init once before anything else. */
@@ -64,7 +60,6 @@ bool field_reduce(uint8_t *matrix, size_t rows, size_t columns);
 
 /* engine.c */
 const char *program_parse(struct program *, const uint32_t *words, size_t count);
-void program_release(struct program *);
 bool program_run(const struct program *, const struct path *, uint8_t *const *buffers, size_t width);
 
 /* paths.c: the paths of this build, fastest first, then NULL. */

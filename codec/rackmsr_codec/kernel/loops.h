@@ -12,13 +12,6 @@
 #define SPECIALIZED TARGET static inline __attribute__((always_inline))
 #define EACH(index, count) _Pragma("GCC unroll 8") for (size_t index = 0; index < (count); index++)
 
-SPECIALIZED void prefetch(const struct operation *operation, const struct tile *tile, size_t at, size_t bytes) {
-    if (bytes < CACHE_LINE && at % CACHE_LINE) return;
-    for (size_t row = 0; row < operation->prefetches; row++)
-        EACH(line, (bytes + CACHE_LINE - 1) / CACHE_LINE)
-            __builtin_prefetch(tile->ahead[row] + at + line * CACHE_LINE, 0, 2);
-}
-
 /* `targets` and `summed` are constants at every call, so the sums live in registers. */
 SPECIALIZED void product(const struct operation *operation, struct tile tile, size_t targets, bool summed) {
     const size_t lanes = LANES(targets), sources = operation->sources;
@@ -28,7 +21,6 @@ SPECIALIZED void product(const struct operation *operation, struct tile tile, si
 
     for (size_t at = 0; at < tile.columns; at += lanes * sizeof(vector)) {
         vector sums[MAX_TARGETS][LANES(1)];
-        prefetch(operation, &tile, at, lanes * sizeof(vector));
         if (addend_slots) {
             EACH(t, targets) EACH(v, lanes) sums[t][v] = load(tile.rows[addend_slots[t]] + at + v * sizeof(vector));
         } else {
@@ -61,16 +53,12 @@ SPECIALIZED void fourier(const struct operation *operation, struct tile tile) {
     const factor theta = lookup(*operation_coefficients(operation));
     uint8_t *rows[6];
     EACH(i, 6) rows[i] = tile.rows[operation->slots[i]];
-    for (size_t start = 0; start < tile.columns; start += GRANULE) {
-        prefetch(operation, &tile, start, GRANULE);
-        EACH(v, LANES(1)) {
-            size_t at = start + v * sizeof(vector);
-            vector a = load(rows[3] + at), b = load(rows[4] + at), c = load(rows[5] + at);
-            vector pair = add(b, c), common = multiply_add(a, theta, prepare(pair));
-            store(rows[0] + at, add(a, pair));
-            store(rows[1] + at, add(common, c));
-            store(rows[2] + at, add(common, b));
-        }
+    for (size_t at = 0; at < tile.columns; at += sizeof(vector)) {
+        vector a = load(rows[3] + at), b = load(rows[4] + at), c = load(rows[5] + at);
+        vector pair = add(b, c), common = multiply_add(a, theta, prepare(pair));
+        store(rows[0] + at, add(a, pair));
+        store(rows[1] + at, add(common, c));
+        store(rows[2] + at, add(common, b));
     }
 }
 
@@ -80,8 +68,7 @@ SPECIALIZED void fourier(const struct operation *operation, struct tile tile) {
         else product(operation, tile, targets, false);                         \
         break
 
-TARGET static void run(const struct program *program, const struct tile *whole) {
-    struct tile tile = *whole;
+TARGET static void run(const struct program *program, struct tile tile) {
     const struct operation *operation = program->first;
     for (uint32_t left = program->operations; left; left--, operation = operation_next(operation)) {
         if (operation->kind == FOURIER) {
@@ -96,6 +83,5 @@ TARGET static void run(const struct program *program, const struct tile *whole) 
                 PRODUCT_OF(6);
             }
         }
-        tile.ahead += operation->prefetches;
     }
 }

@@ -40,12 +40,7 @@ static PyObject *self_check(PyObject *module, PyObject *arguments) {
     return path ? PyBool_FromLong(path_agrees_with_portable(path)) : NULL;
 }
 
-static void discard(struct loaded *loaded) {
-    program_release(&loaded->program);
-    free(loaded);
-}
-
-static void unload(PyObject *capsule) { discard(PyCapsule_GetPointer(capsule, CAPSULE)); }
+static void unload(PyObject *capsule) { free(PyCapsule_GetPointer(capsule, CAPSULE)); }
 
 static PyObject *load(PyObject *module, PyObject *image) {
     char *bytes;
@@ -58,7 +53,7 @@ static PyObject *load(PyObject *module, PyObject *image) {
     const char *fault = program_parse(&loaded->program, loaded->words, (size_t)size / 4);
     PyObject *capsule = fault ? PyErr_Format(PyExc_ValueError, "cannot load the program: %s", fault)
                               : PyCapsule_New(loaded, CAPSULE, unload);
-    if (!capsule) discard(loaded);
+    if (!capsule) free(loaded);
     return capsule;
 }
 

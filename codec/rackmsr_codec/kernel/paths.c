@@ -23,7 +23,7 @@ enum {
 static bool agrees_on(const struct path *path, enum kind kind, uint32_t targets, bool with_addends) {
     uint32_t words[OPERATION_WORDS], sources = kind == FOURIER ? 3 : SOURCES;
     struct operation *operation = (struct operation *)words;
-    *operation = (struct operation){kind, targets, sources, with_addends ? targets : 0, 0};
+    *operation = (struct operation){kind, targets, sources, with_addends ? targets : 0};
     for (uint32_t i = 0; i < targets + sources + operation->addends; i++)
         operation->slots[i] = i < targets ? SOURCES + i : i % SOURCES;
     uint8_t *coefficients = (uint8_t *)operation_coefficients(operation);
@@ -35,7 +35,7 @@ static bool agrees_on(const struct path *path, enum kind kind, uint32_t targets,
     for (int side = 0; side < 2; side++) {
         for (size_t t = 0; t < MAX_TARGETS; t++) rows[SOURCES + t] = outputs[side][t];
         (side ? path : &portable_path)
-            ->run(&(struct program){.operations = 1, .first = operation}, &(struct tile){rows, rows, WIDTH});
+            ->run(&(struct program){.operations = 1, .first = operation}, (struct tile){rows, WIDTH});
     }
     return !memcmp(outputs[0], outputs[1], sizeof outputs[0]);
 }

@@ -9,7 +9,7 @@ from rackmsr_codec.code import Code
 from rackmsr_codec.compiler.circuit import ZERO, Circuit, Row
 from rackmsr_codec.compiler.linker import link
 from rackmsr_codec.compiler.racks import decode, rack_sums, shards_from_sums
-from rackmsr_codec.compiler.solver import Vector, solve, syndromes
+from rackmsr_codec.compiler.solver import Vector, recover
 from rackmsr_codec.program import PROGRAMS, Program
 from rackmsr_codec.repair.step import RACK_WORDS, Step, slice_digit, slice_layers
 
@@ -145,4 +145,4 @@ def _recover(
     """Solve for the wanted members; the racks that sent nothing are unknown too."""
     unknown = [*wanted, *(member for rack, member in others.items() if rack not in received)]
     known = [(others[rack], vector) for rack, vector in received.items()]
-    return solve(circuit, unknown, syndromes(circuit, known, len(unknown)))[: len(wanted)]
+    return recover(circuit, unknown, known)[: len(wanted)]
