@@ -18,7 +18,8 @@ def convert(kind: type[T], message: Message) -> T:
 @cache
 def _converter(kind: Any) -> Callable[[Any], Any]:
     if is_dataclass(kind) and isinstance(kind, type):
-        members = [(field.name, _converter(field.type)) for field in fields(kind)]
+        types: dict[str, Any] = {field.name: field.type for field in fields(kind)}
+        members = [(name, _converter(member)) for name, member in types.items()]
         return lambda message: kind(*[member(getattr(message, name)) for name, member in members])
     if get_origin(kind) is list:
         element = _converter(get_args(kind)[0])

@@ -23,7 +23,7 @@ from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.v1 import admin_pb2 as admin
 from rackmsr_proto.v1 import store_pb2 as store
 from rackmsr_proto.v1.peer_pb2 import Empty, Endpoint
-from rackmsr_proto.v1.storage_pb2 import Attributes
+from rackmsr_proto.v1.storage_pb2 import Attributes, Condition
 
 _RETRY_SECONDS = 2.0
 _LARGEST_OFFSET = (1 << 63) - 1
@@ -100,7 +100,7 @@ class Client:
         start = store.PutRequest.Start(
             key=key,
             attributes=Attributes(content_type=content_type, metadata=metadata, headers=headers),
-            condition=store.Condition(absent=if_absent, etag=if_etag),
+            condition=Condition(absent=if_absent, etag=if_etag),
             write_id=os.urandom(16),
         )
         return convert(ObjectInfo, send(self._transport, start, data, checksums))
@@ -144,9 +144,7 @@ class Client:
     def delete(self, key: str, *, if_etag: str = "") -> None:
         """Remove an object, or raise NotFound. Its space comes back in the background."""
         check_key(key)
-        request = store.DeleteRequest(
-            key=key, condition=store.Condition(etag=if_etag), write_id=os.urandom(16)
-        )
+        request = store.DeleteRequest(key=key, condition=Condition(etag=if_etag), write_id=os.urandom(16))
         self._transport.call(methods.DELETE, request)
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:

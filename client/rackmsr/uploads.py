@@ -10,7 +10,7 @@ from rackmsr_proto import limits, methods
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.v1 import store_pb2 as store
-from rackmsr_proto.v1.storage_pb2 import Attributes
+from rackmsr_proto.v1.storage_pb2 import Attributes, Condition
 
 
 class Uploads:
@@ -68,7 +68,7 @@ class Uploads:
             upload_id=upload_id,
             parts=[store.Part(number=number, etag=etag) for number, etag in parts],
             checksums=checksums,
-            condition=store.Condition(absent=if_absent, etag=if_etag),
+            condition=Condition(absent=if_absent, etag=if_etag),
         )
         return convert(ObjectInfo, self._transport.call(methods.COMPLETE_UPLOAD, request))
 

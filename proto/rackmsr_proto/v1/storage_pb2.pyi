@@ -55,7 +55,7 @@ class Segment(_message.Message):
     def __init__(self, id: _Optional[bytes] = ..., cluster_id: _Optional[str] = ..., profile: _Optional[_Union[Profile, _Mapping]] = ..., geometry: _Optional[_Union[Geometry, _Mapping]] = ..., digests: _Optional[_Iterable[bytes]] = ..., nodes: _Optional[_Iterable[str]] = ..., write_id: _Optional[bytes] = ..., version: _Optional[_Union[Version, _Mapping]] = ...) -> None: ...
 
 class Version(_message.Message):
-    __slots__ = ("key", "number", "deleted", "size", "modified_ns", "etag", "attributes", "extents", "spans")
+    __slots__ = ("key", "number", "deleted", "size", "modified_ns", "etag", "attributes", "extents", "spans", "condition")
     KEY_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     DELETED_FIELD_NUMBER: _ClassVar[int]
@@ -65,6 +65,7 @@ class Version(_message.Message):
     ATTRIBUTES_FIELD_NUMBER: _ClassVar[int]
     EXTENTS_FIELD_NUMBER: _ClassVar[int]
     SPANS_FIELD_NUMBER: _ClassVar[int]
+    CONDITION_FIELD_NUMBER: _ClassVar[int]
     key: str
     number: int
     deleted: bool
@@ -74,7 +75,16 @@ class Version(_message.Message):
     attributes: Attributes
     extents: _containers.RepeatedCompositeFieldContainer[Extent]
     spans: _containers.RepeatedCompositeFieldContainer[Span]
-    def __init__(self, key: _Optional[str] = ..., number: _Optional[int] = ..., deleted: _Optional[bool] = ..., size: _Optional[int] = ..., modified_ns: _Optional[int] = ..., etag: _Optional[str] = ..., attributes: _Optional[_Union[Attributes, _Mapping]] = ..., extents: _Optional[_Iterable[_Union[Extent, _Mapping]]] = ..., spans: _Optional[_Iterable[_Union[Span, _Mapping]]] = ...) -> None: ...
+    condition: Condition
+    def __init__(self, key: _Optional[str] = ..., number: _Optional[int] = ..., deleted: _Optional[bool] = ..., size: _Optional[int] = ..., modified_ns: _Optional[int] = ..., etag: _Optional[str] = ..., attributes: _Optional[_Union[Attributes, _Mapping]] = ..., extents: _Optional[_Iterable[_Union[Extent, _Mapping]]] = ..., spans: _Optional[_Iterable[_Union[Span, _Mapping]]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
+
+class Condition(_message.Message):
+    __slots__ = ("absent", "etag")
+    ABSENT_FIELD_NUMBER: _ClassVar[int]
+    ETAG_FIELD_NUMBER: _ClassVar[int]
+    absent: bool
+    etag: str
+    def __init__(self, absent: _Optional[bool] = ..., etag: _Optional[str] = ...) -> None: ...
 
 class Attributes(_message.Message):
     __slots__ = ("content_type", "metadata", "checksums", "headers")

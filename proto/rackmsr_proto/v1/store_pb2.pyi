@@ -32,14 +32,6 @@ class ObjectInfo(_message.Message):
     missing_shards: int
     def __init__(self, key: _Optional[str] = ..., size: _Optional[int] = ..., etag: _Optional[str] = ..., modified_ns: _Optional[int] = ..., version: _Optional[int] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., missing_shards: _Optional[int] = ...) -> None: ...
 
-class Condition(_message.Message):
-    __slots__ = ("absent", "etag")
-    ABSENT_FIELD_NUMBER: _ClassVar[int]
-    ETAG_FIELD_NUMBER: _ClassVar[int]
-    absent: bool
-    etag: str
-    def __init__(self, absent: _Optional[bool] = ..., etag: _Optional[str] = ...) -> None: ...
-
 class PutRequest(_message.Message):
     __slots__ = ("data", "start", "finish")
     class Start(_message.Message):
@@ -52,11 +44,11 @@ class PutRequest(_message.Message):
         PART_NUMBER_FIELD_NUMBER: _ClassVar[int]
         key: str
         attributes: _storage_pb2.Attributes
-        condition: Condition
+        condition: _storage_pb2.Condition
         write_id: bytes
         upload_id: str
         part_number: int
-        def __init__(self, key: _Optional[str] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., upload_id: _Optional[str] = ..., part_number: _Optional[int] = ...) -> None: ...
+        def __init__(self, key: _Optional[str] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., upload_id: _Optional[str] = ..., part_number: _Optional[int] = ...) -> None: ...
     class Finish(_message.Message):
         __slots__ = ("size", "xxh3", "md5", "checksums")
         class ChecksumsEntry(_message.Message):
@@ -135,9 +127,9 @@ class DeleteRequest(_message.Message):
     CONDITION_FIELD_NUMBER: _ClassVar[int]
     WRITE_ID_FIELD_NUMBER: _ClassVar[int]
     key: str
-    condition: Condition
+    condition: _storage_pb2.Condition
     write_id: bytes
-    def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ...) -> None: ...
 
 class Upload(_message.Message):
     __slots__ = ("key", "upload_id", "created_ns", "attributes")
@@ -190,8 +182,8 @@ class CompleteUploadRequest(_message.Message):
     upload_id: str
     parts: _containers.RepeatedCompositeFieldContainer[Part]
     checksums: _containers.ScalarMap[str, str]
-    condition: Condition
-    def __init__(self, key: _Optional[str] = ..., upload_id: _Optional[str] = ..., parts: _Optional[_Iterable[_Union[Part, _Mapping]]] = ..., checksums: _Optional[_Mapping[str, str]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
+    condition: _storage_pb2.Condition
+    def __init__(self, key: _Optional[str] = ..., upload_id: _Optional[str] = ..., parts: _Optional[_Iterable[_Union[Part, _Mapping]]] = ..., checksums: _Optional[_Mapping[str, str]] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ...) -> None: ...
 
 class ListUploadsRequest(_message.Message):
     __slots__ = ("prefix", "after_key", "after_upload_id", "limit")

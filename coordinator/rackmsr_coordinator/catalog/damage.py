@@ -1,0 +1,117 @@
+"""Which shards are missing. Each query costs in proportion to the damage, not to what is stored."""
+
+import time
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, ScalarSelect, Subquery, bindparam, func, or_, select, union_all, update
+
+from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState, segments, shards
+
+
+class Summary(NamedTuple):
+    by_node: Counter[int]
+    degraded_segments: int
+    lost_segments: int
+
+
+class Held(NamedTuple):
+    """A shard that the catalog has on some node."""
+
+    serial: int
+    segment_id: bytes
+    position: int
+    state: int
+
+
+def unreadable(down: Collection[int]) -> Subquery:
+    """(segment, node, damaged_at) of every shard that is damaged or on one of these nodes."""
+    columns = select(shards.c.segment, shards.c.node, shards.c.damaged_at)
+    damaged = columns.where(shards.c.damaged_at > 0)
+    if not down:
+        return damaged.subquery()
+    return union_all(damaged, columns.where(shards.c.node.in_(down), shards.c.state == 0)).subquery()
+
+
+def state_of(serial: object) -> ScalarSelect[str]:
+    """As a subquery rather than a join, which the database might start from the segments' side."""
+    return select(segments.c.state).where(segments.c.serial == serial).scalar_subquery()
+
+
+def summarize(db: Connection, down: Collection[int], tolerated: int) -> Summary:
+    found = unreadable(down)
+    kept = state_of(found.c.segment).in_(KEPT)
+    by_node = db.execute(select(found.c.node, func.count()).where(kept).group_by(found.c.node))
+    counts = Counter({node: count for node, count in by_node})  # noqa: C416
+    if not counts:
+        return Summary(counts, 0, 0)
+    each = (
+        select(found.c.segment, func.count().label("missing"))
+        .where(kept)
+        .group_by(found.c.segment)
+        .subquery()
+    )
+    # A segment of no bytes can be rebuilt from the catalog alone.
+    has_bytes = (
+        select(segments.c.shard_bytes > 0).where(segments.c.serial == each.c.segment).scalar_subquery()
+    )
+    degraded, lost = db.execute(
+        select(func.count(), func.count().filter(each.c.missing > tolerated, has_bytes)).select_from(each)
+    ).one()
+    return Summary(counts, degraded, lost)
+
+
+def latest_before(db: Connection, moment: float) -> float | None:
+    """When damage was last found before this moment."""
+    latest: float | None = db.scalar(
+        select(func.max(shards.c.damaged_at)).where(shards.c.damaged_at <= moment)
+    )
+    return latest
+
+
+_OF_WRITE = (
+    select(func.count())
+    .select_from(segments.join(shards, shards.c.segment == segments.c.serial))
+    .where(segments.c.write_id == bindparam("write_id"), segments.c.state == SegmentState.LIVE)
+    .where(or_(shards.c.state != 0, (shards.c.node + 0).in_(bindparam("down", expanding=True))))
+)
+
+
+def count_in_object(db: Connection, write_id: bytes, down: Collection[int]) -> int:
+    return db.execute(_OF_WRITE, {"write_id": write_id, "down": list(down)}).scalar_one()
+
+
+def mark(db: Connection, node: int, found: Sequence[tuple[bytes, int]], state: ShardState) -> None:
+    """Set the state of these (segment id, position), if the catalog still has them on this node."""
+    serial = select(segments.c.serial).where(segments.c.id == bindparam("segment_id")).scalar_subquery()
+    change = update(shards).where(
+        shards.c.segment == serial, shards.c.position == bindparam("index"), shards.c.node == node
+    )
+    if state == ShardState.SOUND:
+        change = change.where(shards.c.state == ShardState.MISSING).values(state=state, damaged_at=None)
+    else:
+        change = change.values(state=state, damaged_at=func.coalesce(shards.c.damaged_at, time.time()))
+    if found:
+        db.execute(change, [{"segment_id": segment_id, "index": index} for segment_id, index in found])
+
+
+def held_by(db: Connection, node: int, after: int, limit: int, states: Sequence[str] = KEPT) -> list[Held]:
+    """The node's shards of segments with serials above `after`, in order."""
+    segment_id = select(segments.c.id).where(segments.c.serial == shards.c.segment).scalar_subquery()
+    query = (
+        select(shards.c.segment, segment_id, shards.c.position, shards.c.state)
+        .where(shards.c.node == node, shards.c.segment > after, state_of(shards.c.segment).in_(states))
+        .order_by(shards.c.segment)
+    )
+    return [Held(*row) for row in db.execute(query.limit(limit))]
+
+
+def load_of(db: Connection, nodes: Collection[int]) -> tuple[int, int]:
+    """The shards and bytes on these nodes that must move before they can go."""
+    size = select(segments.c.shard_bytes).where(segments.c.serial == shards.c.segment).scalar_subquery()
+    staying = state_of(shards.c.segment).in_([*KEPT, SegmentState.PENDING])
+    count, total = db.execute(
+        select(func.count(), func.sum(size)).where(shards.c.node.in_(nodes), staying)
+    ).one()
+    return count, int(total or 0)

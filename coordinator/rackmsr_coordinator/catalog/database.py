@@ -1,0 +1,183 @@
+"""Connections and transactions: all that differs between SQLite and PostgreSQL."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from sqlalchemy import (
+    Connection,
+    Engine,
+    Table,
+    create_engine,
+    event,
+    exc,
+    func,
+    inspect,
+    make_url,
+    select,
+    text,
+)
+from sqlalchemy.dialects import sqlite
+from xxhash import xxh3_64_intdigest
+
+from rackmsr_coordinator.catalog import schema
+from rackmsr_proto.errors import InvalidArgument, NoSpace, RackmsrError, Unreachable
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Work = Callable[Concatenate[Connection, P], T]
+
+# Long enough to ride out a restart of the database.
+_RETRY_SECONDS = 15.0
+_RETRY_PAUSE_SECONDS = 0.2
+_THREADS = 4
+# Well under both databases' limits on the parameters of one statement.
+_VALUES_PER_STATEMENT = 1000
+
+
+class Database:
+    """Runs functions of a connection on its own threads, each as one transaction."""
+
+    def __init__(self, url: str) -> None:
+        self.engine = open_engine(url)
+        self.kind = self.engine.dialect.name
+        self._readers = ThreadPoolExecutor(_THREADS, "catalog-read")
+        # SQLite has one writer at a time, and a queue is fairer than its busy-waiting.
+        self._writers = ThreadPoolExecutor(1 if self.kind == "sqlite" else _THREADS, "catalog-write")
+
+    async def read(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """`work` sees one snapshot."""
+        return await self._submit(self._readers, "read", lambda db: work(db, *args, **kwargs))
+
+    async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Returns once the change is durable."""
+        return await self._submit(self._writers, "write", lambda db: work(db, *args, **kwargs))
+
+    async def jot(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """A write that does not wait for the disk: a power cut may undo it, until the next `write`."""
+        return await self._submit(self._writers, "jot", lambda db: work(db, *args, **kwargs))
+
+    def close(self) -> None:
+        self._readers.shutdown(cancel_futures=True)
+        self._writers.shutdown()
+        self.engine.dispose()
+
+    async def _submit(self, threads: ThreadPoolExecutor, mode: str, work: Callable[[Connection], T]) -> T:
+        deadline = time.monotonic() + _RETRY_SECONDS
+        while True:
+            try:
+                job = partial(transact, self.engine, mode, work)
+                return await asyncio.get_running_loop().run_in_executor(threads, job)
+            except (exc.OperationalError, exc.InterfaceError) as error:
+                if "disk is full" in cause(error):
+                    raise NoSpace("the catalog's disk is full") from None
+                if time.monotonic() > deadline:
+                    raise Unreachable(f"the catalog does not answer ({cause(error)})") from None
+            await asyncio.sleep(_RETRY_PAUSE_SECONDS)
+
+
+def transact(engine: Engine, mode: str, work: Callable[[Connection], T]) -> T:
+    with engine.connect() as db, db.begin():
+        if db.dialect.name == "sqlite":
+            driver: Any = db.connection.driver_connection
+            if mode != "read":
+                driver.execute(f"PRAGMA synchronous = {'FULL' if mode == 'write' else 'NORMAL'}")
+            # Taking the write lock first makes a transaction that reads, then writes, serializable.
+            driver.execute("BEGIN" if mode == "read" else "BEGIN IMMEDIATE")
+        elif mode == "read":
+            db.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        elif mode == "jot":
+            db.exec_driver_sql("SET LOCAL synchronous_commit = off")
+        return work(db)
+
+
+def open_engine(url: str) -> Engine:
+    """Connect, and bring the schema up to date."""
+    engine = _create_engine(url)
+    try:
+        transact(engine, "write", _migrate)
+    except exc.DBAPIError as error:
+        engine.dispose()
+        damaged = engine.dialect.name == "sqlite" and not isinstance(error, exc.OperationalError)
+        advice = ". Move it away, start again and run `rackmsr recover-catalog`" if damaged else ""
+        where = engine.url.set(query={}).render_as_string(hide_password=True)
+        raise RackmsrError(f"cannot open the catalog {where}: {cause(error)}{advice}") from None
+    return engine
+
+
+def cause(error: exc.DBAPIError) -> str:
+    """The driver's first line, without the statement and its values."""
+    return str(error.orig).partition("\n")[0]
+
+
+def _create_engine(url: str) -> Engine:
+    try:
+        parsed = make_url(url)
+    except (exc.ArgumentError, ValueError):
+        parsed = make_url("unknown://")
+    options: dict[str, Any] = {"pool_size": 2 * _THREADS, "hide_parameters": True}
+    if parsed.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
+        # The timeouts end a call to a server that has vanished, and free the locks of a frozen coordinator.
+        options["connect_args"] = {
+            "connect_timeout": 5,
+            "tcp_user_timeout": 15_000,
+            "keepalives_idle": 5,
+            "options": f"-c idle_in_transaction_session_timeout=10s {parsed.query.get('options', '')}",
+        }
+        return create_engine(parsed.set(drivername="postgresql+psycopg"), **options)
+    if not url.startswith("sqlite:///"):
+        raise InvalidArgument("the catalog's URL must start with sqlite:/// or postgresql://")
+    path = Path(url.removeprefix("sqlite:///"))  # Taken as it is: a folder's name may hold "?" or "%".
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    location = make_url("sqlite://").set(database=str(path))
+    engine = create_engine(location, connect_args={"isolation_level": None, "timeout": 10}, **options)
+    event.listen(engine, "connect", lambda driver, _: driver.execute("PRAGMA journal_mode = WAL"))
+    return engine
+
+
+def _migrate(db: Connection) -> None:
+    lock(db, b"\0schema")
+    found = (
+        db.scalar(text("SELECT version_num FROM alembic_version"))
+        if inspect(db).has_table("alembic_version")
+        else None
+    )
+    if found == schema.REVISION:
+        return
+    # Imported here because it doubles the start-up time.
+    from alembic import command, config, util
+
+    settings = config.Config(attributes={"connection": db})
+    settings.set_main_option("script_location", "rackmsr_coordinator.catalog:migrations")
+    try:
+        command.upgrade(settings, "head")
+    except util.CommandError:
+        raise RackmsrError(
+            f"the catalog is at revision {found}, which needs a newer rackmsr than this"
+        ) from None
+
+
+def lock(db: Connection, name: bytes) -> None:
+    """Keep other transactions that lock this name waiting until this one ends."""
+    if db.dialect.name != "sqlite":  # There, every write excludes all others.
+        db.execute(select(func.pg_advisory_xact_lock(xxh3_64_intdigest(name) >> 1)))
+
+
+def upsert(db: Connection, table: Table) -> Any:
+    """An INSERT that takes `on_conflict_do_nothing` and `on_conflict_do_update`."""
+    if db.dialect.name == "sqlite":
+        return sqlite.insert(table)
+    from sqlalchemy.dialects import postgresql
+
+    return postgresql.insert(table)
+
+
+def batches(values: Iterable[T], size: int = _VALUES_PER_STATEMENT) -> Iterator[list[T]]:
+    iterator = iter(values)
+    while batch := list(itertools.islice(iterator, size)):
+        yield batch

@@ -1,0 +1,132 @@
+"""Who is in the cluster, which coordinators are alive, and who holds which job."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, delete, insert, or_, select, update
+
+from rackmsr_coordinator.catalog.database import lock, upsert
+from rackmsr_coordinator.catalog.schema import Membership, coordinators, facts, leases, nodes, racks
+from rackmsr_proto.errors import PreconditionFailed
+from rackmsr_proto.v1.admin_pb2 import Rack
+
+# How long a claim, a hold or a lease outlives its coordinator's last heartbeat.
+LEASE_SECONDS = 8.0
+
+
+class NodeRow(NamedTuple):
+    id: int
+    name: str
+    rack: str
+    address: str
+    membership: str
+    reconciled: str
+    unknown_shards: int
+    scrub_after: int
+    scrub_due: float
+
+
+class Members(NamedTuple):
+    nodes: list[NodeRow]
+    relayer_addresses: dict[str, str]
+    catalog_state: str
+
+
+_NODES = select(*(nodes.c[name] for name in NodeRow._fields)).order_by(nodes.c.id)
+_STATE = select(facts.c.value).where(facts.c.name == "state")
+
+
+def join(db: Connection, cluster_id: str, profile: str, configured: Iterable[Rack]) -> None:
+    """Make a new catalog this cluster's, or check that it is."""
+    lock(db, b"\0members")
+    known = {row.name: row.value for row in db.execute(select(facts))}
+    if not known:
+        known = {"cluster": cluster_id, "profile": profile, "state": "new"}
+        db.execute(insert(facts), [{"name": name, "value": value} for name, value in known.items()])
+    if known["cluster"] != cluster_id:
+        raise PreconditionFailed(f"the catalog belongs to cluster {known['cluster']}, not to {cluster_id}")
+    if known["profile"] != profile:
+        raise PreconditionFailed(f"the catalog was made for the code {known['profile']}, not {profile}")
+    for rack in configured:
+        add_rack(db, rack, reactivate=False)
+
+
+def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:
+    lock(db, b"\0members")
+    if rack.relayer_address:
+        row = {"name": rack.name, "relayer_address": rack.relayer_address}
+        db.execute(upsert(db, racks).values(row).on_conflict_do_update(index_elements=["name"], set_=row))
+    elif not db.scalar(select(racks.c.name).where(racks.c.name == rack.name)):
+        raise PreconditionFailed(f"{rack.name} is a new rack, and needs a relayer's address")
+    for node in rack.nodes:
+        known = db.execute(select(nodes).where(nodes.c.name == node.name)).first()
+        values = {"name": node.name, "rack": rack.name, "address": node.address}
+        if known is None:
+            db.execute(insert(nodes).values(**values, membership=Membership.ACTIVE))
+        elif known.rack != rack.name:
+            raise PreconditionFailed(f"{node.name} is in {known.rack}, and cannot move to {rack.name}")
+        else:
+            update_node(
+                db, known.id, **values, membership=Membership.ACTIVE if reactivate else known.membership
+            )
+
+
+def load(db: Connection) -> Members:
+    return Members(
+        [NodeRow(*row) for row in db.execute(_NODES)],
+        {row.name: row.relayer_address for row in db.execute(select(racks))},
+        db.execute(_STATE).scalar_one(),
+    )
+
+
+def update_node(db: Connection, node: int, /, **values: Any) -> None:
+    db.execute(update(nodes).where(nodes.c.id == node).values(**values))
+
+
+def start_draining(db: Connection, leaving: Sequence[int], active_before: set[int]) -> None:
+    """Refuses if the membership is no longer that on which the caller judged there to be room."""
+    lock(db, b"\0members")
+    active = set(db.scalars(select(nodes.c.id).where(nodes.c.membership == Membership.ACTIVE)))
+    if active - set(leaving) != active_before - set(leaving):
+        raise PreconditionFailed("another node was added or drained just now. Try again")
+    for node in active.intersection(leaving):
+        update_node(db, node, membership=Membership.DRAINING)
+
+
+def set_catalog_state(db: Connection, state: str, *, only_from: str | None = None) -> None:
+    change = update(facts).where(facts.c.name == "state").values(value=state)
+    db.execute(change.where(facts.c.value == only_from) if only_from else change)
+
+
+def heartbeat(db: Connection, name: str, address: str, until: float) -> None:
+    row = {"name": name, "address": address, "alive_until": until}
+    db.execute(upsert(db, coordinators).values(row).on_conflict_do_update(index_elements=["name"], set_=row))
+
+
+def list_coordinators(db: Connection) -> list[tuple[str, str, bool]]:
+    """Name, address, and whether it is alive."""
+    rows = db.execute(select(coordinators).order_by(coordinators.c.name))
+    return [(row.name, row.address, row.alive_until > time.time()) for row in rows]
+
+
+def acquire(db: Connection, job: str, holder: str) -> bool:
+    now = time.time()
+    row = {"name": job, "holder": holder, "until": now + LEASE_SECONDS}
+    free = or_(leases.c.holder == holder, leases.c.until < now)
+    take = upsert(db, leases).values(row).on_conflict_do_update(index_elements=["name"], set_=row, where=free)
+    return db.execute(take.returning(leases.c.name)).first() is not None
+
+
+def is_taken(db: Connection, job: str) -> bool:
+    return (
+        db.scalar(select(leases.c.name).where(leases.c.name == job, leases.c.until > time.time())) is not None
+    )
+
+
+def renew(db: Connection, jobs: Sequence[str], holder: str, until: float) -> None:
+    db.execute(update(leases).where(leases.c.name.in_(jobs), leases.c.holder == holder).values(until=until))
+
+
+def release(db: Connection, job: str, holder: str) -> None:
+    db.execute(delete(leases).where(leases.c.name == job, leases.c.holder == holder))

@@ -1,0 +1,159 @@
+"""The repair queue. A coordinator moves or rebuilds a segment's shards only while it has a claim on it."""
+
+import time
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Select, bindparam, delete, func, literal, or_, select, true, update
+
+from rackmsr_coordinator.catalog import damage, trash
+from rackmsr_coordinator.catalog import segments as segment_rows
+from rackmsr_coordinator.catalog.database import batches, upsert
+from rackmsr_coordinator.catalog.members import LEASE_SECONDS
+from rackmsr_coordinator.catalog.schema import KEPT, ShardState, queue, segments, shards
+from rackmsr_coordinator.catalog.segments import Stored
+
+# A batch is small enough that a segment in more danger never waits long behind it.
+_BATCH_SEGMENTS = 1000
+_BATCH_SHARD_BYTES = 256 << 20
+
+
+class Survey(NamedTuple):
+    """What to queue: segments with damage from before `damaged_before`, or with a shard on a dead node."""
+
+    down: Collection[int]
+    dead: Collection[int]
+    damaged_before: float
+
+
+class Task(NamedTuple):
+    segment: Stored
+    urgent: bool
+    # Nodes that are about to lose a copy of one of its shards, and so must not get one.
+    littered: set[int]
+
+
+def _due(survey: Survey) -> Select[int, int]:
+    found = damage.unreadable(survey.down)
+    ripe = or_(found.c.damaged_at <= survey.damaged_before, found.c.node.in_(survey.dead))
+    return (
+        select(found.c.segment, func.count())
+        .where(damage.state_of(found.c.segment).in_(KEPT))
+        .group_by(found.c.segment)
+        .having(func.count().filter(ripe) > 0)
+    )
+
+
+def add_damaged(db: Connection, survey: Survey, *, urgent: bool) -> None:
+    rows = _due(survey).add_columns(literal(urgent), literal(0.0))
+    add = upsert(db, queue).from_select(["segment", "missing", "urgent", "claimed_until"], rows)
+    changes = {"missing": add.excluded.missing, "urgent": queue.c.urgent | add.excluded.urgent}
+    db.execute(add.on_conflict_do_update(index_elements=["segment"], set_=changes))
+
+
+def add_draining(db: Connection, nodes: Collection[int]) -> None:
+    rows = (
+        select(shards.c.segment, literal(0), literal(False), literal(0.0))
+        .where(shards.c.node.in_(nodes), damage.state_of(shards.c.segment).in_(KEPT))
+        .distinct()
+    )
+    add = upsert(db, queue).from_select(["segment", "missing", "urgent", "claimed_until"], rows)
+    db.execute(add.on_conflict_do_nothing())
+
+
+def preview(db: Connection, survey: Survey, after: int) -> list[Task]:
+    """The next of the segments that `add_damaged` would queue."""
+    due = _due(survey)
+    serial = due.selected_columns[0]
+    return load(db, list(db.scalars(due.where(serial > after).order_by(serial).limit(_BATCH_SEGMENTS))))
+
+
+def claim(db: Connection, coordinator: str) -> list[int]:
+    """Take some of the unclaimed segments that miss the most shards."""
+    now = time.time()
+    size = select(segments.c.shard_bytes).where(segments.c.serial == queue.c.segment).scalar_subquery()
+    free = or_(queue.c.claimed_until < now, queue.c.claimed_by == coordinator)
+    head = (
+        select(queue.c.segment, queue.c.missing, size)
+        .where(free)
+        .order_by(queue.c.missing.desc(), queue.c.segment.desc())
+        .limit(_BATCH_SEGMENTS)
+        .with_for_update(skip_locked=True, of=queue)
+    )
+    rows = db.execute(head).all()
+    taken: list[int] = []
+    total = 0
+    for serial, missing, shard_bytes in rows:
+        if missing < rows[0].missing or total >= _BATCH_SHARD_BYTES:
+            break
+        taken.append(serial)
+        total += shard_bytes or 0
+    mine = update(queue).where(queue.c.segment.in_(taken))
+    db.execute(mine.values(claimed_by=coordinator, claimed_until=now + LEASE_SECONDS))
+    return taken
+
+
+def renew(db: Connection, coordinator: str, until: float) -> None:
+    db.execute(update(queue).where(queue.c.claimed_by == coordinator).values(claimed_until=until))
+
+
+def finish(db: Connection, coordinator: str) -> None:
+    db.execute(delete(queue).where(queue.c.claimed_by == coordinator))
+
+
+def load(db: Connection, serials: Sequence[int]) -> list[Task]:
+    """Those of these segments that are still kept."""
+    found = [segment for segment in segment_rows.by_serials(db, serials) if segment.state in KEPT]
+    urgent = set(
+        db.scalars(select(queue.c.segment).where(queue.c.segment.in_(serials), queue.c.urgent == true()))
+    )
+    littered: defaultdict[bytes, set[int]] = defaultdict(set)
+    for segment_id, node in trash.copies_of(db, [segment.id for segment in found]):
+        littered[segment_id].add(node)
+    return [Task(segment, segment.serial in urgent, littered[segment.id]) for segment in found]
+
+
+def record_placed(
+    db: Connection, coordinator: str, placed: Sequence[tuple[Stored, Mapping[int, int]]]
+) -> None:
+    """Each segment now has sound shards on these nodes, by position. Copies that they replace are trashed."""
+    states: dict[int, str] = {}
+    claimed: set[int] = set()
+    for serials in batches(segment.serial for segment, _ in placed):
+        query = select(segments.c.serial, segments.c.state).where(segments.c.serial.in_(serials))
+        states |= {row.serial: row.state for row in db.execute(query.with_for_update())}
+        mine = select(queue.c.segment).where(queue.c.segment.in_(serials), queue.c.claimed_by == coordinator)
+        claimed.update(db.scalars(mine.with_for_update()))
+    changes, litter = [], []
+    for segment, nodes in placed:
+        for position, node in nodes.items():
+            old = segment.shards[position].node
+            if states.get(segment.serial) not in KEPT:
+                litter.append(trash.File(node, segment.id, position))  # It was deleted meanwhile.
+            elif segment.serial in claimed:
+                changes.append({"serial": segment.serial, "index": position, "new_node": node})
+                if old != node:
+                    litter.append(trash.File(old, segment.id, position))
+    if changes:
+        shard = (shards.c.segment == bindparam("serial")) & (shards.c.position == bindparam("index"))
+        sound = {"node": bindparam("new_node"), "state": ShardState.SOUND, "damaged_at": None}
+        db.execute(update(shards).where(shard).values(sound), changes)
+    trash.add(db, litter, time.time() + LEASE_SECONDS)
+
+
+def has_urgent(db: Connection) -> bool:
+    return db.scalar(select(queue.c.segment).where(queue.c.urgent == true()).limit(1)) is not None
+
+
+def length(db: Connection) -> int:
+    return db.execute(select(func.count()).select_from(queue)).scalar_one()
+
+
+def head(db: Connection, limit: int) -> list[tuple[str, int, str]]:
+    """Key, missing shards and claimant of the segments at the front."""
+    key = select(segments.c.key).where(segments.c.serial == queue.c.segment).scalar_subquery()
+    query = select(key, queue.c.missing, queue.c.claimed_by).order_by(
+        queue.c.missing.desc(), queue.c.segment.desc()
+    )
+    return [((key or b"").decode(), missing, by or "") for key, missing, by in db.execute(query.limit(limit))]

@@ -1,0 +1,137 @@
+"""Segments, and where their shards are."""
+
+import time
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, Row, bindparam, insert, select, update
+
+from rackmsr_coordinator.catalog.database import batches
+from rackmsr_coordinator.catalog.members import LEASE_SECONDS
+from rackmsr_coordinator.catalog.schema import SegmentState, ShardState, segments, shards
+from rackmsr_proto.geometry import Geometry
+from rackmsr_proto.v1.storage_pb2 import Segment
+
+
+class Shard(NamedTuple):
+    node: int
+    state: int
+    damaged_at: float | None
+
+
+@dataclass
+class Stored:
+    """A segment as the catalog has it. `shards` is by shard index."""
+
+    serial: int
+    id: bytes
+    key: str
+    write_id: bytes
+    state: str
+    descriptor: bytes
+    shards: list[Shard] = field(default_factory=list)
+
+    @cached_property
+    def message(self) -> Segment:
+        return Segment.FromString(self.descriptor)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.from_message(self.message.geometry)
+
+
+class Written(NamedTuple):
+    """A pending segment whose shards are durable, but for those in `missing`."""
+
+    serial: int
+    id: bytes
+    descriptor: bytes
+    shard_bytes: int
+    missing: Collection[int]
+
+
+_HEAD = select(*(segments.c[name] for name in ("serial", "id", "key", "write_id", "state", "descriptor")))
+_BY_ID = _HEAD.where(segments.c.id == bindparam("id"))
+_BY_SERIAL = _HEAD.where(segments.c.serial == bindparam("serial"))
+_SHARDS = select(shards.c.node, shards.c.state, shards.c.damaged_at, shards.c.segment).order_by(
+    shards.c.segment, shards.c.position
+)
+_SHARDS_OF_ONE = _SHARDS.where(shards.c.segment == bindparam("serial"))
+_INSERT_SEGMENT = insert(segments)
+_INSERT_SHARD = insert(shards)
+_DESCRIBE = (
+    update(segments)
+    .where(segments.c.serial == bindparam("which"), segments.c.state == SegmentState.PENDING)
+    .values(descriptor=bindparam("raw"), shard_bytes=bindparam("size"))
+)
+
+
+def create(db: Connection, placement: Sequence[Shard], **columns: Any) -> int:
+    """Returns the new segment's serial."""
+    serial: int = db.execute(_INSERT_SEGMENT, columns).inserted_primary_key[0]  # type: ignore[index]
+    rows = [
+        {"segment": serial, "position": index, **shard._asdict()} for index, shard in enumerate(placement)
+    ]
+    db.execute(_INSERT_SHARD, rows)
+    return serial
+
+
+def register(db: Connection, segment_id: bytes, key: str, write_id: bytes, nodes: Sequence[int]) -> int:
+    """Record a segment before any of it is written, so that no file is ever unaccounted for."""
+    placement = [Shard(node, ShardState.SOUND.value, None) for node in nodes]
+    due = time.time() + LEASE_SECONDS
+    state = SegmentState.PENDING.value
+    return create(db, placement, id=segment_id, key=key.encode(), write_id=write_id, state=state, due=due)
+
+
+def record_written(db: Connection, written: Written) -> None:
+    db.execute(_DESCRIBE, {"which": written.serial, "raw": written.descriptor, "size": written.shard_bytes})
+    if written.missing:
+        absent = (shards.c.segment == written.serial) & shards.c.position.in_(written.missing)
+        db.execute(update(shards).where(absent).values(state=ShardState.MISSING, damaged_at=time.time()))
+
+
+def by_id(db: Connection, segment_id: bytes) -> Stored | None:
+    row = db.execute(_BY_ID, {"id": segment_id}).first()
+    return _with_shards(db, row) if row else None
+
+
+def by_serial(db: Connection, serial: int) -> Stored:
+    return _with_shards(db, db.execute(_BY_SERIAL, {"serial": serial}).one())
+
+
+def by_serials(db: Connection, serials: Sequence[int]) -> list[Stored]:
+    return [found for batch in batches(serials) for found in where(db, segments.c.serial.in_(batch))]
+
+
+def where(db: Connection, condition: ColumnElement[bool]) -> list[Stored]:
+    found = {row.serial: _stored(row) for row in db.execute(_HEAD.where(condition))}
+    for batch in batches(found):
+        for node, state, damaged_at, serial in db.execute(_SHARDS.where(shards.c.segment.in_(batch))):
+            found[serial].shards.append(Shard(node, state, damaged_at))
+    return [found[serial] for serial in sorted(found)]
+
+
+def hold(db: Connection, write_ids: Iterable[bytes], until: float) -> None:
+    """Keep the collector from the segments of these writes, which are being written or read."""
+    for batch in batches(write_ids):
+        passing = segments.c.state.in_([SegmentState.PENDING, SegmentState.GARBAGE])
+        db.execute(update(segments).where(segments.c.write_id.in_(batch), passing).values(due=until))
+
+
+def discard(db: Connection, condition: ColumnElement[bool], *states: SegmentState) -> None:
+    """Turn the segments in these states into garbage, leaving a reader time to put a hold on them."""
+    change = update(segments).where(condition, segments.c.state.in_(states))
+    db.execute(change.values(state=SegmentState.GARBAGE, due=time.time() + LEASE_SECONDS))
+
+
+def _stored(row: Row[*tuple[Any, ...]]) -> Stored:
+    return Stored(row.serial, row.id, row.key.decode(), row.write_id, row.state, row.descriptor or b"")
+
+
+def _with_shards(db: Connection, row: Row[*tuple[Any, ...]]) -> Stored:
+    stored = _stored(row)
+    stored.shards = [Shard(*shard[:3]) for shard in db.execute(_SHARDS_OF_ONE, {"serial": row.serial})]
+    return stored

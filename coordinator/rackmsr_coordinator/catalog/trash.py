@@ -1,0 +1,138 @@
+"""The way out: garbage segments become rows in the trash, which leave as their nodes confirm."""
+
+import time
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, exists, select, update
+
+from rackmsr_coordinator.catalog import segments as segment_rows
+from rackmsr_coordinator.catalog.database import batches, lock, upsert
+from rackmsr_coordinator.catalog.members import LEASE_SECONDS
+from rackmsr_coordinator.catalog.schema import SegmentState, segments, shards, trash
+from rackmsr_coordinator.catalog.segments import Stored
+
+BATCH = 500
+# Longer than a client goes on retrying, or a cancelled write can linger, or coordinators' clocks differ.
+_MEMORY_SECONDS = 3600.0
+
+
+class File(NamedTuple):
+    node: int
+    segment_id: bytes
+    position: int
+
+
+def add(db: Connection, files: Sequence[File], due: float) -> None:
+    if files:
+        db.execute(
+            upsert(db, trash).on_conflict_do_nothing(), [{**file._asdict(), "due": due} for file in files]
+        )
+
+
+def copies_of(db: Connection, segment_ids: Sequence[bytes]) -> list[tuple[bytes, int]]:
+    query = select(trash.c.segment_id, trash.c.node)
+    return [
+        (row.segment_id, row.node)
+        for batch in batches(segment_ids)
+        for row in db.execute(query.where(trash.c.segment_id.in_(batch)))
+    ]
+
+
+def due_on(db: Connection, node: int) -> list[File]:
+    query = select(trash.c.node, trash.c.segment_id, trash.c.position)
+    return [
+        File(*row)
+        for row in db.execute(query.where(trash.c.node == node, trash.c.due <= time.time()).limit(BATCH))
+    ]
+
+
+def littered_nodes(db: Connection, nodes: Collection[int]) -> list[int]:
+    if db.scalar(select(trash.c.node).limit(1)) is None:
+        return []
+    return [node for node in nodes if db.scalar(select(exists().where(trash.c.node == node)))]
+
+
+def confirm(db: Connection, files: Sequence[File]) -> None:
+    """These files are gone from their nodes."""
+    row = and_(*(trash.c[name] == bindparam(f"{name}_") for name in File._fields))
+    if files:
+        db.execute(
+            delete(trash).where(row), [{f"{k}_": v for k, v in file._asdict().items()} for file in files]
+        )
+    for ids in batches({file.segment_id for file in files}):
+        cleared = ~exists().where(trash.c.segment_id == segments.c.id)
+        change = update(segments).where(
+            segments.c.id.in_(ids), segments.c.state == SegmentState.TRASHED, cleared
+        )
+        db.execute(change.values(state=SegmentState.GONE, due=time.time() + _MEMORY_SECONDS))
+
+
+def _due(*states: SegmentState) -> Select[int, bytes, bytes]:
+    ripe = segments.c.state.in_(states) & (segments.c.due <= bindparam("now", callable_=time.time))
+    return select(segments.c.serial, segments.c.write_id, segments.c.key).where(ripe).limit(BATCH)
+
+
+_ANY_DUE = _due(SegmentState.PENDING, SegmentState.TOMBSTONE, SegmentState.GARBAGE, SegmentState.GONE).limit(
+    1
+)
+
+
+def anything_due(db: Connection) -> bool:
+    return db.execute(_ANY_DUE).first() is not None
+
+
+def stalled_writes(db: Connection) -> set[bytes]:
+    """The writes with pending segments that nobody holds any more."""
+    return {row.write_id for row in db.execute(_due(SegmentState.PENDING))}
+
+
+def abandon(db: Connection, serials: Sequence[int]) -> list[File]:
+    """Trash those of these segments that are still pending, and return their files."""
+    pending = segments.c.state == SegmentState.PENDING
+    return [file for batch in batches(serials) for file in _trash(db, segments.c.serial.in_(batch) & pending)]
+
+
+def trash_garbage(db: Connection, held: Collection[bytes]) -> int:
+    """Returns how many files went into the trash."""
+    serials = [row.serial for row in db.execute(_due(SegmentState.GARBAGE)) if row.write_id not in held]
+    unheld = (segments.c.state == SegmentState.GARBAGE) & (segments.c.due <= time.time())
+    return len(_trash(db, segments.c.serial.in_(serials) & unheld))
+
+
+def retire_tombstones(db: Connection) -> int:
+    """Trash the deletions that no longer hide anything. Returns how many were looked at."""
+    rows = db.execute(_due(SegmentState.TOMBSTONE)).all()
+    for row in sorted(rows, key=lambda row: row.key):
+        lock(db, row.key)
+        # While a file of an older version may exist, a recovery needs the tombstone to rule it out. And a
+        # write in progress needs its number, to end up above it.
+        lingering = (SegmentState.PENDING, SegmentState.GARBAGE, SegmentState.TRASHED, SegmentState.ORPHAN)
+        this = (segments.c.serial == row.serial) & (segments.c.state == SegmentState.TOMBSTONE)
+        if any(
+            state in lingering
+            for state in db.scalars(select(segments.c.state).where(segments.c.key == row.key))
+        ):
+            db.execute(update(segments).where(this).values(due=time.time() + LEASE_SECONDS / 2))
+        else:
+            _trash(db, this)
+    return len(rows)
+
+
+def forget(db: Connection) -> int:
+    serials = [row.serial for row in db.execute(_due(SegmentState.GONE))]
+    return db.execute(delete(segments).where(segments.c.serial.in_(serials))).rowcount
+
+
+def files_of(segment: Stored) -> list[File]:
+    return [File(shard.node, segment.id, position) for position, shard in enumerate(segment.shards)]
+
+
+def _trash(db: Connection, condition: ColumnElement[bool]) -> list[File]:
+    change = update(segments).where(condition).values(state=SegmentState.TRASHED, due=None, descriptor=None)
+    serials = list(db.scalars(change.returning(segments.c.serial)))
+    # Missing shards too: a write that timed out may have landed all the same.
+    files = [file for segment in segment_rows.by_serials(db, serials) for file in files_of(segment)]
+    add(db, files, 0.0)
+    db.execute(delete(shards).where(shards.c.segment.in_(serials)))
+    return files

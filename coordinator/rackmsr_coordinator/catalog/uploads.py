@@ -1,0 +1,78 @@
+"""Multipart uploads. Their parts' segments carry the upload's id as their write id."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, select, tuple_, update
+
+from rackmsr_coordinator.catalog import segments as segment_rows
+from rackmsr_coordinator.catalog import versions
+from rackmsr_coordinator.catalog.database import batches, lock, upsert
+from rackmsr_coordinator.catalog.listing import AFTER_ALL
+from rackmsr_coordinator.catalog.schema import SegmentState, parts, segments, uploads
+from rackmsr_coordinator.catalog.segments import Written
+from rackmsr_proto.errors import NotFound, Unavailable
+from rackmsr_proto.keys import quote
+from rackmsr_proto.v1.storage_pb2 import Attributes, Version
+from rackmsr_proto.v1.store_pb2 import Upload
+
+
+def create(db: Connection, upload: Upload) -> None:
+    row = {
+        "key": upload.key.encode(),
+        "id": bytes.fromhex(upload.upload_id),
+        "created_ns": upload.created_ns,
+        "attributes": upload.attributes.SerializeToString(),
+    }
+    db.execute(upsert(db, uploads).values(row).on_conflict_do_nothing())
+
+
+def find(db: Connection, key: str, upload_id: bytes) -> Upload:
+    row = db.execute(select(uploads).where(uploads.c.key == key.encode(), uploads.c.id == upload_id)).first()
+    if row is None:
+        raise NotFound(f"there is no such open upload of {quote(key)}")
+    attributes = Attributes.FromString(row.attributes)
+    return Upload(key=key, upload_id=upload_id.hex(), created_ns=row.created_ns, attributes=attributes)
+
+
+def add_part(
+    db: Connection, upload_id: bytes, number: int, contents: Version, written: Sequence[Written]
+) -> None:
+    lock(db, contents.key.encode())
+    find(db, contents.key, upload_id)
+    row = {"upload": upload_id, "number": number, "contents": contents.SerializeToString()}
+    for found, replaced in list_parts(db, upload_id, number - 1, 1):
+        if replaced == contents:
+            return
+        for ids in batches(extent.segment_id for extent in replaced.extents) if found == number else ():
+            segment_rows.discard(db, segments.c.id.in_(ids), SegmentState.PART)
+    for segment in written:
+        segment_rows.record_written(db, segment)
+        pending = (segments.c.serial == segment.serial) & (segments.c.state == SegmentState.PENDING)
+        if not db.execute(update(segments).where(pending).values(state=SegmentState.PART, due=None)).rowcount:
+            raise Unavailable(f"part {number} of {quote(contents.key)} lost its segments to a stall")
+    db.execute(
+        upsert(db, parts).values(row).on_conflict_do_update(index_elements=["upload", "number"], set_=row)
+    )
+
+
+def list_parts(db: Connection, upload_id: bytes, after: int, limit: int) -> list[tuple[int, Version]]:
+    query = select(parts).where(parts.c.upload == upload_id, parts.c.number > after).order_by(parts.c.number)
+    return [(row.number, Version.FromString(row.contents)) for row in db.execute(query.limit(limit))]
+
+
+def abort(db: Connection, key: str, upload_id: bytes) -> None:
+    lock(db, key.encode())
+    find(db, key, upload_id)
+    versions.close_upload(db, key, upload_id)
+
+
+def list_uploads(db: Connection, prefix: str, after_key: str, after_id: bytes, limit: int) -> list[Upload]:
+    low = prefix.encode()
+    query = (
+        select(uploads.c.key, uploads.c.id, uploads.c.created_ns)
+        .where(uploads.c.key >= low, uploads.c.key < low + AFTER_ALL)
+        .where(tuple_(uploads.c.key, uploads.c.id) > (after_key.encode(), after_id or AFTER_ALL))
+        .order_by(uploads.c.key, uploads.c.id)
+    )
+    rows = db.execute(query.limit(limit))
+    return [Upload(key=row.key.decode(), upload_id=row.id.hex(), created_ns=row.created_ns) for row in rows]

@@ -1,0 +1,117 @@
+"""What the parts of a coordinator share, and the heartbeat that keeps its claims alive."""
+
+import asyncio
+import itertools
+import random
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Coroutine, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any
+
+from sqlalchemy import Connection
+
+from rackmsr_codec import Code
+from rackmsr_coordinator.catalog import ledger, members, queue, segments
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.health import Health
+from rackmsr_proto.errors import PreconditionFailed, Unavailable
+from rackmsr_proto.geometry import Geometry
+from rackmsr_proto.meter import COORDINATOR, Meter, Tally
+from rackmsr_proto.peers import Peers
+from rackmsr_proto.v1.settings_pb2 import Settings
+from rackmsr_proto.v1.storage_pb2 import Profile
+
+HEARTBEAT_SECONDS = members.LEASE_SECONDS / 4
+
+
+def describe_profile(profile: Profile) -> str:
+    """The catalog keeps this text to recognize its code by, so it must never change."""
+    return (
+        f"racks={profile.racks} nodes_per_rack={profile.nodes_per_rack} k={profile.k} "
+        f"helpers={profile.helpers} family={profile.family} coefficients={list(profile.coefficients)}"
+    )
+
+
+class Cluster:
+    def __init__(self, settings: Settings, code: Code, catalog: Database, peers: Peers) -> None:
+        self.name = settings.name
+        self.id = settings.cluster_id
+        self.settings = settings.coordinator
+        self.code = code
+        self.profile = code.profile
+        self.geometry = Geometry.for_code(code.profile.k, code.subpacketization)
+        self.catalog = catalog
+        self.health = Health(catalog, peers, code.profile.k)
+        self.meter = Meter()
+        self.turns = itertools.count(random.randrange(code.profile.n))
+        # The write ids of what is being written or read here.
+        self.held: Counter[bytes] = Counter()
+        self._peers = peers
+        self._jobs: set[str] = set()
+
+    def tally(self, operation: str) -> Tally:
+        return Tally(self.meter, COORDINATOR, operation)
+
+    def in_background(self, chore: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        return self._peers.in_background(chore)
+
+    async def require_catalog(self) -> None:
+        """Without this check, a lost catalog would pass for an empty store."""
+        if self.health.catalog_state != "ready":
+            await self.health.check()
+        if self.health.catalog_state == "lost":
+            raise PreconditionFailed(
+                "the catalog is lost, but the nodes hold data. Run `rackmsr recover-catalog`"
+            )
+        if self.health.catalog_state != "ready":
+            raise Unavailable("the catalog is new, and too few nodes are up to tell whether they hold data")
+
+    @contextmanager
+    def holding(self, write_id: bytes) -> Iterator[None]:
+        """No coordinator collects this write's segments during the block."""
+        self.held[write_id] += 1
+        try:
+            yield
+        finally:
+            self.held[write_id] -= 1
+            if not self.held[write_id]:
+                del self.held[write_id]
+
+    @asynccontextmanager
+    async def lease(self, job: str) -> AsyncIterator[bool]:
+        """Whether the job is this coordinator's during the block.
+
+        A lease only keeps work from being done twice. A frozen holder can lose it, so the jobs are
+        written to be safe even then.
+        """
+        if job in self._jobs:
+            yield False
+            return
+        self._jobs.add(job)
+        try:
+            won = await self.catalog.jot(members.acquire, job, self.name)
+            yield won
+        finally:
+            self._jobs.discard(job)
+        if won:
+            await self.catalog.jot(members.release, job, self.name)
+
+    async def heartbeat(self, lease_seconds: float = members.LEASE_SECONDS) -> None:
+        """Extend everything that this coordinator holds, and add its counts to the ledger."""
+        held, jobs, flows = list(self.held), list(self._jobs), self.meter.take()
+
+        def beat(db: Connection) -> None:
+            until = time.time() + lease_seconds
+            members.heartbeat(db, self.name, self.settings.address, until)
+            queue.renew(db, self.name, until)
+            segments.hold(db, held, until)
+            if jobs:
+                members.renew(db, jobs, self.name, until)
+            ledger.add_flows(db, flows)
+
+        try:
+            await (self.catalog.write if flows else self.catalog.jot)(beat)
+        except Exception:
+            self.meter.add(flows)
+            raise

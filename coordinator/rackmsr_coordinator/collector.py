@@ -1,0 +1,71 @@
+"""Gives space back. It deletes only what the catalog names as trash, never what the catalog fails to know."""
+
+import asyncio
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+
+from rackmsr_coordinator.catalog import trash
+from rackmsr_coordinator.catalog.schema import Membership
+from rackmsr_coordinator.catalog.trash import File
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.topology import Node
+from rackmsr_proto import methods
+from rackmsr_proto.errors import PeerFault, RackmsrError
+from rackmsr_proto.v1.node_pb2 import ShardList
+from rackmsr_proto.v1.peer_pb2 import ShardId
+
+log = logging.getLogger(__name__)
+
+
+def shard_list(files: Sequence[File]) -> ShardList:
+    return ShardList(shards=[ShardId(segment_id=file.segment_id, index=file.position) for file in files])
+
+
+async def abandon(cluster: Cluster, serials: Sequence[int]) -> None:
+    """Remove a failed write's shards at once, so that no recovery can take it for one that succeeded."""
+    try:
+        by_node = defaultdict(list)
+        for file in await cluster.catalog.write(trash.abandon, serials):
+            by_node[cluster.health.nodes[file.node]].append(file)
+        await asyncio.gather(*(_delete(cluster, node, files) for node, files in by_node.items() if node.up))
+    except RackmsrError as error:
+        log.warning("a failed write is left for the collector: %s", error)
+
+
+async def collect(cluster: Cluster) -> bool:
+    """One round. Returns whether more is waiting."""
+    catalog = cluster.catalog
+    more = False
+    if await catalog.read(trash.anything_due):
+        async with cluster.lease("collect") as mine:
+            if mine:
+                # Durable first: a power cut must not bring back a segment whose files are gone.
+                counts = [
+                    await catalog.write(trash.trash_garbage, set(cluster.held)),
+                    await catalog.write(trash.retire_tombstones),
+                    await catalog.jot(trash.forget),
+                ]
+                more = max(counts) >= trash.BATCH
+    nodes = cluster.health.nodes
+    reachable = [node.id for node in nodes.values() if node.up or node.membership == Membership.DRAINED]
+    littered = await catalog.read(trash.littered_nodes, reachable)
+    return any(await asyncio.gather(*(_empty_trash(cluster, nodes[node]) for node in littered))) or more
+
+
+async def _empty_trash(cluster: Cluster, node: Node) -> bool:
+    # The lease keeps a second coordinator from deleting a file after it has been written anew.
+    async with cluster.lease(f"trash {node.name}") as mine:
+        files = await cluster.catalog.read(trash.due_on, node.id) if mine else []
+        return bool(files) and await _delete(cluster, node, files) and len(files) == trash.BATCH
+
+
+async def _delete(cluster: Cluster, node: Node, files: Sequence[File]) -> bool:
+    try:
+        if node.membership != Membership.DRAINED:
+            await cluster.health.peer(node).call(methods.DELETE_SHARDS, shard_list(files))
+    except PeerFault as error:
+        await cluster.health.blame(error.fault)
+        return False
+    await cluster.catalog.jot(trash.confirm, files)
+    return True

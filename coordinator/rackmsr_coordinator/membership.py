@@ -1,0 +1,133 @@
+"""Adding and draining nodes and racks. The repairer moves the shards; here a drain begins and ends."""
+
+import asyncio
+import logging
+import re
+import time
+from collections.abc import Sequence
+
+from rackmsr_codec import Profile
+from rackmsr_coordinator.catalog import damage, ledger, members, trash
+from rackmsr_coordinator.catalog.schema import Membership
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.topology import Member, Node, active_by_rack
+from rackmsr_proto.errors import InvalidArgument, NotFound, PeerFault, PreconditionFailed, Unavailable
+from rackmsr_proto.meter import COORDINATOR, crosses_racks
+from rackmsr_proto.v1.admin_pb2 import DrainReport, Rack
+from rackmsr_proto.v1.peer_pb2 import Endpoint
+
+log = logging.getLogger(__name__)
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}")
+_POLL_SECONDS = 0.5
+# After this long with no shard moved, the caller is told. The drain itself goes on.
+_STUCK_SECONDS = 120.0
+
+
+async def add_rack(cluster: Cluster, rack: Rack) -> None:
+    for name in (rack.name, *(node.name for node in rack.nodes)):
+        if not _NAME.fullmatch(name) or name == COORDINATOR:
+            raise InvalidArgument(
+                f"{name[:70]!r} is not a name for a rack or node: use letters, digits and . _ -"
+            )
+    for node in rack.nodes:
+        try:
+            await cluster.health.peer(
+                Member(Endpoint(name=node.name, rack=rack.name, address=node.address))
+            ).ping()
+        except PeerFault as error:
+            raise PreconditionFailed(f"{error}. Start it before adding it") from None
+    await cluster.catalog.write(members.add_rack, rack, reactivate=True)
+    await cluster.health.check()
+
+
+async def drain(cluster: Cluster, name: str) -> DrainReport:
+    catalog, health = cluster.catalog, cluster.health
+    await health.check()
+    leaving = [node for node in health.nodes.values() if name in (node.name, node.rack)]
+    if not leaving:
+        raise NotFound(f"there is no node or rack {name[:70]!r}")
+    ids = [node.id for node in leaving]
+    shards, size = await catalog.read(damage.load_of, ids)
+    if any(node.active for node in leaving):
+        check_room(
+            cluster.profile, list(health.nodes.values()), leaving, size, whole_rack=name == leaving[0].rack
+        )
+        await catalog.write(
+            members.start_draining, ids, {node.id for node in health.nodes.values() if node.active}
+        )
+        await health.refresh()
+    before = await _cross_rack_bytes(cluster)
+    least, deadline = shards, time.monotonic() + _STUCK_SECONDS
+    while any(node.membership != Membership.DRAINED for node in leaving):
+        await asyncio.sleep(_POLL_SECONDS)
+        await health.refresh()
+        left, _ = await catalog.read(damage.load_of, ids)
+        if left < least:
+            least, deadline = left, time.monotonic() + _STUCK_SECONDS
+        elif time.monotonic() > deadline:
+            raise Unavailable(
+                f"{left:,} shards cannot leave {name} yet; see `rackmsr status`. The drain goes on"
+            )
+    moved = await _cross_rack_bytes(cluster) - before
+    return DrainReport(
+        nodes=[node.name for node in leaving], moved_shards=shards, cross_rack_payload_bytes=moved
+    )
+
+
+def check_room(
+    profile: Profile, nodes: Sequence[Node], leaving: Sequence[Node], size: int, *, whole_rack: bool
+) -> None:
+    """Refuse a drain of `size` bytes that the rest could not take."""
+    rack, width = leaving[0].rack, profile.nodes_per_rack
+    rest = active_by_rack(node for node in nodes if node not in leaving and node.up)
+    if whole_rack:
+        racks = [found for found in rest.values() if len(found) >= width]
+        if len(racks) < profile.racks:
+            raise PreconditionFailed(
+                f"no room to drain {rack}: the code needs {profile.racks} racks, and {len(racks)} would be "
+                "left working. Add one with `rackmsr rack add`"
+            )
+        takers = [node for found in racks for node in found]
+    elif len(takers := rest.get(rack, [])) < width:
+        raise PreconditionFailed(
+            f"no room to drain {leaving[0].name}: the code needs {width} nodes in a rack, and "
+            f"{len(takers)} would be left working. Add one with `rackmsr node add {rack}`"
+        )
+    # Each segment is on `needed` of the takers already, so only part of their room is open to it.
+    needed = (profile.racks - 1) * width if whole_rack else width - 1
+    free = sum(node.report.free_bytes for node in takers) * (len(takers) - needed) // len(takers)
+    if free < size:
+        raise PreconditionFailed(
+            f"no room to drain: {size:,} bytes must move, and about {free:,} are free for them"
+        )
+
+
+class Retirer:
+    """Ends each drain once its node is empty."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._first_seen: dict[int, float] = {}
+
+    async def tend(self) -> None:
+        catalog, now = self._cluster.catalog, time.monotonic()
+        draining = [
+            node for node in self._cluster.health.nodes.values() if node.membership == Membership.DRAINING
+        ]
+        self._first_seen = {node.id: self._first_seen.get(node.id, now) for node in draining}
+        for node in draining:
+            # By then every coordinator has stopped placing shards on it.
+            if now - self._first_seen[node.id] < members.LEASE_SECONDS / 2:
+                continue
+            if (await catalog.read(damage.load_of, [node.id]))[0]:
+                continue
+            littered = await catalog.read(trash.littered_nodes, [node.id])
+            if not (node.up and littered):
+                await catalog.write(members.update_node, node.id, membership=Membership.DRAINED)
+                log.info("%s is drained", node.name)
+
+
+async def _cross_rack_bytes(cluster: Cluster) -> int:
+    flows = (await cluster.catalog.read(ledger.load)).flows
+    return sum(flow.payload_bytes for flow in flows if crosses_racks(flow))

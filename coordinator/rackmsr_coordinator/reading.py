@@ -1,0 +1,152 @@
+"""A get: data shards as they are while their nodes answer, and a decode from any k when they do not."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Collection
+from contextlib import aclosing
+
+from rackmsr_coordinator.buffers import empty_pieces
+from rackmsr_coordinator.catalog import segments
+from rackmsr_coordinator.catalog.schema import ShardState
+from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_proto import methods
+from rackmsr_proto.errors import PeerFault, Unavailable
+from rackmsr_proto.frames import Buffer
+from rackmsr_proto.keys import quote
+from rackmsr_proto.streams import Inflow
+from rackmsr_proto.v1.node_pb2 import ReadRequest, ShardRange
+from rackmsr_proto.v1.peer_pb2 import ShardId
+
+# How long a silent node is waited for: when another can take its place, and when none can.
+_SPARE_PATIENCE_SECONDS = 1.5
+_NEEDED_PATIENCE_SECONDS = 4.0
+# Up to this, one message is cheaper than a stream.
+_READ_ONCE_BYTES = 64 << 10
+
+
+async def read_range(cluster: Cluster, anchor: Stored, start: int, end: int) -> AsyncGenerator[list[Buffer]]:
+    """Bytes [start, end) of the anchor's object, a stripe at a time. The caller holds its write."""
+    offset = 0
+    for extent in anchor.message.version.extents:
+        low, high = max(start - offset, 0), min(end - offset, extent.size)
+        offset += extent.size
+        if low < high:
+            segment = (
+                anchor
+                if extent.segment_id == anchor.id
+                else await _load(cluster, anchor.key, extent.segment_id)
+            )
+            async with aclosing(_SegmentReader(cluster, segment, low, high).stripes()) as stripes:
+                async for parts in stripes:
+                    yield parts
+
+
+async def _load(cluster: Cluster, key: str, segment_id: bytes) -> Stored:
+    segment = await cluster.catalog.read(segments.by_id, segment_id)
+    if segment is None or not segment.shards:
+        raise Unavailable(f"{quote(key)} was replaced while this read was stalled. Read it again")
+    return segment
+
+
+class _SegmentReader:
+    def __init__(self, cluster: Cluster, segment: Stored, start: int, end: int) -> None:
+        self._cluster = cluster
+        self._segment = segment
+        self._geometry = geometry = segment.geometry
+        self._start, self._end = start, end
+        self._stripes = range(start // geometry.stripe_bytes, -(-end // geometry.stripe_bytes))
+        self._tally = cluster.tally("get")
+        # Each stands at the start of the stripe that is wanted next.
+        self._inflows: dict[int, Inflow] = {}
+        self._failed: set[int] = set()
+
+    async def stripes(self) -> AsyncGenerator[list[Buffer]]:
+        try:
+            for stripe in self._stripes:
+                slices = self._geometry.slices(stripe, self._start, self._end)
+                pieces = await self._fetch(stripe, slices.keys())
+                yield [memoryview(pieces[shard])[part] for shard, part in slices.items()]
+        finally:
+            for inflow in self._inflows.values():
+                inflow.close()
+
+    async def _fetch(self, stripe: int, wanted: Collection[int]) -> dict[int, Buffer]:
+        """At least the wanted shards' pieces of this stripe."""
+        k = self._geometry.k
+        pieces: dict[int, Buffer] = {}
+        looked_again = False
+        while len(pieces) < k and not all(shard in pieces for shard in wanted):
+            usable = [shard for shard in self._candidates(desperate=looked_again) if shard not in pieces]
+            if all(shard in usable or shard in pieces for shard in wanted):
+                chosen = [shard for shard in wanted if shard not in pieces]
+            elif len(pieces) + len(usable) >= k:
+                usable.sort(key=lambda shard: (shard not in wanted, shard not in self._inflows))
+                chosen = usable[: k - len(pieces)]
+            elif not looked_again:
+                looked_again = True
+                await self._look_again()
+                continue
+            else:
+                raise Unavailable(
+                    f"cannot read {quote(self._segment.key)}: found {len(pieces) + len(usable)} shards "
+                    f"and need {k}. `rackmsr status` shows which nodes are down"
+                )
+            await asyncio.gather(*(self._take(shard, stripe, pieces) for shard in chosen))
+        for shard in self._inflows.keys() - pieces.keys():
+            self._inflows.pop(shard).close()
+        if lost := tuple(shard for shard in wanted if shard not in pieces):
+            await self._decode(pieces, lost, self._geometry.width(stripe))
+        return pieces
+
+    def _candidates(self, *, desperate: bool = False) -> list[int]:
+        """When desperate, also shards known to be bad: a corrupt one may be sound in this stripe."""
+        nodes = self._cluster.health.nodes
+        return [
+            index
+            for index, shard in enumerate(self._segment.shards)
+            if index not in self._failed
+            and (desperate or shard.state == ShardState.SOUND)
+            and (index in self._inflows or (shard.node in nodes and nodes[shard.node].up))
+        ]
+
+    async def _look_again(self) -> None:
+        """Nodes may have come back, and shards may have been rebuilt or moved."""
+        await self._cluster.health.check()
+        self._segment = await _load(self._cluster, self._segment.key, self._segment.id)
+        self._failed.clear()
+
+    async def _take(self, shard: int, stripe: int, pieces: dict[int, Buffer]) -> None:
+        size = self._geometry.layers * self._geometry.width(stripe)
+        try:
+            if shard not in self._inflows:
+                self._inflows[shard] = self._open(shard, stripe, size)
+            pieces[shard] = await self._inflows[shard].take(size)
+        except PeerFault as error:
+            self._failed.add(shard)
+            if inflow := self._inflows.pop(shard, None):
+                inflow.close()
+            await self._cluster.health.blame(error.fault)
+
+    def _open(self, shard: int, stripe: int, size: int) -> Inflow:
+        health = self._cluster.health
+        count = self._stripes.stop - stripe
+        wanted = ShardRange(
+            shard=ShardId(segment_id=self._segment.id, index=shard), first_stripe=stripe, stripe_count=count
+        )
+        method = methods.READ_ONCE if count == 1 and size <= _READ_ONCE_BYTES else methods.READ
+        node = health.peer(health.nodes[self._segment.shards[shard].node])
+        return Inflow(node, method, ReadRequest(ranges=[wanted]), self._tally, patience=self._patience)
+
+    def _patience(self) -> float:
+        spare = len(self._candidates()) > self._geometry.k
+        return _SPARE_PATIENCE_SECONDS if spare else _NEEDED_PATIENCE_SECONDS
+
+    async def _decode(self, pieces: dict[int, Buffer], lost: tuple[int, ...], width: int) -> None:
+        have = tuple(sorted(pieces)[: self._geometry.k])
+        decoded = empty_pieces(len(lost), self._geometry.layers * width)
+
+        def decode() -> None:
+            self._cluster.code.decoder(have, lost).run([pieces[shard] for shard in have], decoded, width)
+
+        await asyncio.to_thread(decode)  # A new pattern has its program compiled first.
+        pieces.update(zip(lost, decoded, strict=True))

@@ -1,0 +1,134 @@
+"""Holds a node's files against the catalog, a page at a time and in both directions."""
+
+import asyncio
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from sqlalchemy import Connection
+
+from rackmsr_coordinator.catalog import damage, findings, members, trash
+from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState
+from rackmsr_coordinator.catalog.segments import Shard
+from rackmsr_coordinator.catalog.trash import File
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.collector import shard_list
+from rackmsr_coordinator.topology import Node
+from rackmsr_proto import limits, methods
+from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.v1.peer_pb2 import Empty
+
+log = logging.getLogger(__name__)
+
+
+class Reconciler:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._running: dict[int, asyncio.Task[None]] = {}
+
+    def start_changed(self) -> list[asyncio.Task[None]]:
+        """Begin on each node that has restarted, or noticed a change to its folder, since its last pass."""
+        health = self._cluster.health
+        if health.catalog_state != "ready":
+            return []
+        for node in health.serving():
+            task = self._running.get(node.id)
+            if node.up and node.report.incarnation != node.reconciled and (task is None or task.done()):
+                self._running[node.id] = self._cluster.in_background(self._try(node))
+        return [task for task in self._running.values() if not task.done()]
+
+    async def catch_up(self, timeout: float | None = None) -> None:
+        """Ask the nodes now, and wait until the catalog has taken in what changed on them."""
+        await self._cluster.health.check()
+        for _ in range(2):  # A pass that was under way may have begun before the change.
+            if tasks := self.start_changed():
+                await asyncio.wait(tasks, timeout=timeout)
+
+    async def reconcile_all(self, *, note_unknown: bool = False) -> list[Node]:
+        """Returns the nodes that could not be checked. `note_unknown` records sightings for a recovery."""
+        nodes = self._cluster.health.serving()
+        done = await asyncio.gather(*(self.reconcile(node, note_unknown=note_unknown) for node in nodes))
+        return [node for node, succeeded in zip(nodes, done, strict=True) if not succeeded]
+
+    async def reconcile(self, node: Node, *, note_unknown: bool = False) -> bool:
+        if not node.up:
+            return False
+        incarnation = node.report.incarnation
+        try:
+            await self._find_missing(node)
+            unknown = await self._find_extra(node, note_unknown)
+        except PeerFault as error:
+            await self._cluster.health.blame(error.fault)
+            return False
+        await self._cluster.catalog.jot(
+            members.update_node, node.id, reconciled=incarnation, unknown_shards=unknown
+        )
+        node.reconciled, node.unknown_shards = incarnation, unknown
+        return True
+
+    async def _try(self, node: Node) -> None:
+        try:
+            await self.reconcile(node)
+        except Exception:
+            log.exception("could not check the files of %s", node.name)
+
+    async def _find_missing(self, node: Node) -> None:
+        catalog, after = self._cluster.catalog, 0
+        states = (*KEPT, SegmentState.ORPHAN)
+        while held := await catalog.read(damage.held_by, node.id, after, limits.PAGE_ENTRIES, states):
+            after = held[-1].serial
+            absent = await self.absent(
+                node, [File(node.id, shard.segment_id, shard.position) for shard in held]
+            )
+            gone, back = [], []
+            for shard in held:
+                name = (shard.segment_id, shard.position)
+                if name in absent and shard.state != ShardState.MISSING:
+                    gone.append(name)
+                elif name not in absent and shard.state == ShardState.MISSING:
+                    back.append(name)
+            if gone or back:
+                log.warning("%s has lost %d shards, and has %d again", node.name, len(gone), len(back))
+                await catalog.jot(_mark, node.id, gone, back)
+
+    async def _find_extra(self, node: Node, note_unknown: bool) -> int:
+        """Returns how many files the catalog has never heard of. Those are left alone."""
+        catalog, unknown = self._cluster.catalog, 0
+        async for page in self._cluster.health.peer(node).stream(methods.INVENTORY, Empty()):
+            files = [File(node.id, shard.segment_id, shard.index) for shard in page.shards]
+            found = await catalog.read(findings.sort_files, files)
+            unknown += len(found.unknown)
+            if note_unknown:
+                await catalog.jot(findings.add_sightings, found.unknown)
+            if found.late:
+                await catalog.jot(trash.add, found.late, time.time())
+            if found.elsewhere:
+                await self._settle_copies(found.elsewhere)
+        return unknown
+
+    async def _settle_copies(self, copies: Sequence[tuple[File, Shard]]) -> None:
+        nodes = self._cluster.health.nodes
+        by_holder: defaultdict[int, list[File]] = defaultdict(list)
+        for file, shard in copies:
+            by_holder[shard.node].append(file)
+        rack_of = {node.id: node.rack for node in nodes.values()}
+        for holder, files in by_holder.items():
+            # The catalog may be an old one, so a copy goes only if the other is seen to be there.
+            absent = await self.absent(nodes[holder], files) if nodes[holder].up else None
+            if absent:
+                await self._cluster.catalog.jot(damage.mark, holder, list(absent), ShardState.MISSING)
+            for file in files:
+                seen = absent is not None and (file.segment_id, file.position) not in absent
+                await self._cluster.catalog.jot(findings.settle_copy, file, rack_of, holder if seen else None)
+
+    async def absent(self, node: Node, files: Sequence[File]) -> set[tuple[bytes, int]]:
+        reply = await self._cluster.health.peer(node).call(methods.FIND_MISSING, shard_list(files))
+        return {(shard.segment_id, shard.index) for shard in reply.shards}
+
+
+def _mark(
+    db: Connection, node: int, gone: Iterable[tuple[bytes, int]], back: Iterable[tuple[bytes, int]]
+) -> None:
+    damage.mark(db, node, list(gone), ShardState.MISSING)
+    damage.mark(db, node, list(back), ShardState.SOUND)

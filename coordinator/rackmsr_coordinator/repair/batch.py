@@ -1,0 +1,223 @@
+"""Carries out the repair of some claimed segments, planning again around whatever fails."""
+
+import asyncio
+import logging
+import time
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from rackmsr_codec.repair import Step
+from rackmsr_coordinator import scrubber
+from rackmsr_coordinator.catalog import ledger, queue
+from rackmsr_coordinator.catalog.schema import ShardState
+from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.repair.account import Account
+from rackmsr_coordinator.repair.decide import Decision, Situation, decide
+from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
+from rackmsr_coordinator.topology import Member
+from rackmsr_proto import methods
+from rackmsr_proto.errors import PeerFault, peer_failed
+from rackmsr_proto.v1.peer_pb2 import Fault
+
+log = logging.getLogger(__name__)
+
+_ORDERS_AT_ONCE = 4
+# A peer that keeps answering pings is given up on after this many failures in one repair.
+_STRIKES = 2
+
+
+@dataclass(frozen=True)
+class Policy:
+    strategy: str
+    heal: bool
+    delay_seconds: float
+    bytes_per_second: int
+
+
+class Batches:
+    """The batches of one repair, which share an account and a memory of what has failed."""
+
+    def __init__(self, cluster: Cluster, policy: Policy, account: Account) -> None:
+        self._cluster = cluster
+        self._policy = policy
+        self._account = account
+        self._strikes: Counter[str] = Counter()
+        # By segment, how often it came out with the wrong digest.
+        self._wrong: Counter[bytes] = Counter()
+
+    def preview(self, task: queue.Task) -> None:
+        if planned := self._plan(task._replace(urgent=True)):
+            work, decision = planned
+            self._account.rebuilt(work.segment, len(self._rebuilt(work.segment, decision.targets)))
+            self._account.planned(work.segment, decision, work.placement)
+
+    async def run(self, serials: Sequence[int]) -> None:
+        """Ends because every failure marks a shard, strikes a peer or rules out a suspect."""
+        cluster = self._cluster
+        # Were a mark ever not to stick, this would still end the loop.
+        for _ in range(len(serials) * cluster.profile.n + _STRIKES * 2 * len(cluster.health.nodes)):
+            tasks = await cluster.catalog.read(queue.load, serials)
+            if any(shard.node not in cluster.health.nodes for task in tasks for shard in task.segment.shards):
+                await cluster.health.check()
+            planned = dict(await asyncio.to_thread(list, filter(None, map(self._plan, tasks))))
+            failed: set[Work] = set()
+            while works := [work for work in planned if work.steps and work not in failed]:
+                failed.update(await self._run_orders(list(next_orders(works))))
+                await self._commit(works)
+            for work, decision in planned.items():
+                if not work.steps:
+                    self._account.planned(work.segment, decision, work.placement)
+                    self._name_culprit(work)
+            if not failed:
+                return
+            serials = [work.segment.serial for work in failed]
+            await cluster.health.check()
+
+    def _plan(self, task: queue.Task) -> tuple[Work, Decision] | None:
+        segment, health = task.segment, self._cluster.health
+        avoided = {name for name, strikes in self._strikes.items() if strikes >= _STRIKES}
+        relayers = {
+            rack: relayer
+            for rack, relayer in health.trusted_relayers().items()
+            if relayer.name not in avoided and relayer is not self._suspect(segment)
+        }
+        if self._wrong[segment.id] > len(health.relayers) + 1:
+            self._account.fault(f"segment {segment.id.hex()} comes out wrong whichever relayer is left out")
+            return None
+        situation = Situation(
+            self._cluster.profile,
+            dict(health.nodes),
+            relayers.keys(),
+            avoided,
+            self._policy.strategy,
+            self._policy.heal or task.urgent,
+            time.time() - (0 if task.urgent else self._policy.delay_seconds),
+        )
+        decision = decide(segment, task.littered, situation)
+        if decision.unrecoverable:
+            self._account.unrecoverable(segment.key)
+        if not (decision.targets and relayers):
+            return None
+        by_rack = defaultdict(list)
+        for index in decision.copies:
+            by_rack[decision.targets[index].rack].append(index)
+        steps: list[Step | Copy] = [
+            *(Copy(tuple(indexes)) for indexes in by_rack.values()),
+            *(decision.plan.steps if decision.plan else ()),
+        ]
+        placement = [health.nodes[shard.node] for shard in segment.shards]
+        return Work(segment, placement, decision.targets, steps, relayers), decision
+
+    async def _run_orders(self, orders: Sequence[Order]) -> list[Work]:
+        """Returns the works whose step failed."""
+        slots = asyncio.Semaphore(_ORDERS_AT_ONCE)
+        rate = self._policy.bytes_per_second
+        share = rate and max(1, rate // min(len(orders), _ORDERS_AT_ONCE))
+        faults: dict[bytes, Fault] = {}
+
+        async def run(order: Order) -> list[Work]:
+            async with slots:
+                finished, fault = await self._send(order, share)
+            for work in order.works[:finished]:
+                work.advance()
+            if fault:
+                # One failure that stops several orders is one strike.
+                faults[fault.peer.encode() + fault.shard.SerializeToString()] = fault
+            return order.works[finished:]
+
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(run(order)) for order in orders]
+        failed = [work for task in tasks for work in task.result()]
+        for fault in faults.values():
+            await self._learn_from(fault, failed)
+        return failed
+
+    async def _send(self, order: Order, bytes_per_second: int) -> tuple[int, Fault | None]:
+        finished, fault = 0, None
+        try:
+            host = self._cluster.health.peer(order.host)
+            async for progress in host.stream(methods.REBUILD, order.request(bytes_per_second)):
+                if order.copying:
+                    for flow in progress.flows:
+                        flow.operation = "drain"
+                else:
+                    self._account.measured(progress)
+                self._cluster.meter.add(progress.flows)
+                finished, fault = (
+                    progress.finished_jobs,
+                    progress.fault if progress.HasField("fault") else None,
+                )
+        except PeerFault as error:
+            fault = error.fault
+        if finished < len(order.works) and not fault:
+            fault = peer_failed(order.host.name, f"{order.host.name} left an order unfinished").fault
+        return finished, fault
+
+    async def _learn_from(self, fault: Fault, failed: Sequence[Work]) -> None:
+        log.warning("planning again: %s", fault.message)
+        self._account.fault(fault.message)
+        await self._cluster.health.blame(fault)
+        if fault.kind in (Fault.PEER_FAILED, Fault.DISK_FULL):
+            self._strikes[fault.peer] += 1
+        elif fault.kind == Fault.WRONG_RESULT:
+            self._wrong[fault.shard.segment_id] += 1
+            for work in failed:
+                if work.segment.id == fault.shard.segment_id and self._wrong[work.segment.id] == 1:
+                    await self._verify_sources(work.segment)
+
+    async def _verify_sources(self, segment: Stored) -> None:
+        for index, shard in enumerate(segment.shards):
+            node = self._cluster.health.nodes[shard.node]
+            if node.up and shard.state == ShardState.SOUND:
+                try:
+                    for fault in await scrubber.verify(self._cluster, node, [(segment, index)]):
+                        self._account.fault(fault.message)
+                except PeerFault as error:
+                    await self._cluster.health.blame(error.fault)
+
+    def _suspect(self, segment: Stored) -> Member | None:
+        """A sum hides which helper was wrong. After one plain retry, each relayer is left out in turn."""
+        relayers = [relayer for _, relayer in sorted(self._cluster.health.relayers.items())]
+        turn = self._wrong[segment.id] - 2
+        return relayers[turn] if 0 <= turn < len(relayers) else None
+
+    def _name_culprit(self, work: Work) -> None:
+        if suspect := self._suspect(work.segment):
+            message = f"{suspect.name} gives wrong results: a shard came out right only without it"
+            self._cluster.health.distrust(suspect.name, message)
+            self._account.fault(message)
+        self._wrong.pop(work.segment.id, None)
+
+    async def _commit(self, works: Sequence[Work]) -> None:
+        placed: list[tuple[Stored, dict[int, int]]] = []
+        width = self._cluster.profile.nodes_per_rack
+        for work in works:
+            # A rack's shards move to another rack all at once, or the segment would span too many racks.
+            ready = {
+                index: node.id
+                for index, node in work.written.items()
+                if all(other.rack == node.rack for other in work.placement[index - index % width :][:width])
+            }
+            if ready:
+                placed.append((work.segment, ready))
+                self._account.rebuilt(work.segment, len(self._rebuilt(work.segment, ready)))
+                work.written = {index: node for index, node in work.written.items() if index not in ready}
+        flows = self._cluster.meter.take()
+
+        def record(db: Connection) -> None:
+            queue.record_placed(db, self._cluster.name, placed)
+            ledger.add_flows(db, flows)
+
+        await self._cluster.catalog.write(record)
+
+    def _rebuilt(self, segment: Stored, written: Mapping[int, object]) -> list[int]:
+        """Those of the written shards that were missing, as opposed to drained."""
+        nodes = self._cluster.health.nodes
+        shards = [(index, segment.shards[index]) for index in written]
+        return [
+            index for index, shard in shards if shard.state != ShardState.SOUND or not nodes[shard.node].up
+        ]

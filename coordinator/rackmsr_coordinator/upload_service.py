@@ -1,0 +1,131 @@
+"""The multipart calls of the Store service. Parts themselves arrive as puts."""
+
+import hashlib
+import itertools
+import os
+import time
+from collections.abc import Mapping
+
+from sqlalchemy import Connection
+
+from rackmsr_coordinator.catalog import uploads, versions
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.requests import check_attributes, object_info, page_size, parse_upload_id
+from rackmsr_coordinator.writing import writing
+from rackmsr_proto import limits, methods
+from rackmsr_proto.errors import InvalidArgument
+from rackmsr_proto.keys import check_key, check_text
+from rackmsr_proto.serving import Handlers
+from rackmsr_proto.v1 import store_pb2 as pb
+from rackmsr_proto.v1.peer_pb2 import Empty
+from rackmsr_proto.v1.storage_pb2 import Version
+
+
+class UploadService:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+
+    def handlers(self) -> Handlers:
+        return {
+            methods.CREATE_UPLOAD: self.create,
+            methods.COMPLETE_UPLOAD: self.complete,
+            methods.ABORT_UPLOAD: self.abort,
+            methods.LIST_UPLOADS: self.list_uploads,
+            methods.LIST_PARTS: self.list_parts,
+        }
+
+    async def create(self, upload: pb.Upload) -> pb.Upload:
+        check_key(upload.key)
+        check_attributes(upload.attributes)
+        await self._cluster.require_catalog()
+        upload.created_ns = time.time_ns()
+        upload.upload_id = (upload.created_ns.to_bytes(8) + os.urandom(8)).hex()
+        await self._catalog.write(uploads.create, upload)
+        return upload
+
+    async def complete(self, request: pb.CompleteUploadRequest) -> pb.ObjectInfo:
+        upload_id = await self._identify(request.key, request.upload_id)
+
+        def prepare(db: Connection) -> Version:
+            current = versions.current(db, request.key)
+            if current and current.write_id == upload_id:  # The first answer was lost.
+                return versions.anchor_of(db, request.key).message.version
+            upload = uploads.find(db, request.key, upload_id)
+            version = _join_parts(request, upload, dict(uploads.list_parts(db, upload_id, 0, limits.PARTS)))
+            versions.precheck(db, version, upload_id)
+            return version
+
+        version = await self._catalog.read(prepare)
+        if not version.number:
+            async with writing(self._cluster, version, upload_id) as write:
+                await write.commit()
+        return object_info(version)
+
+    async def abort(self, upload: pb.Upload) -> Empty:
+        await self._catalog.write(
+            uploads.abort, upload.key, await self._identify(upload.key, upload.upload_id)
+        )
+        return Empty()
+
+    async def list_uploads(self, request: pb.ListUploadsRequest) -> pb.ListUploadsReply:
+        check_text(request.prefix, "prefix")
+        check_text(request.after_key, "start key")
+        await self._cluster.require_catalog()
+        limit = page_size(request.limit)
+        after_id = parse_upload_id(request.after_upload_id) if request.after_upload_id else b""
+        found = await self._catalog.read(
+            uploads.list_uploads, request.prefix, request.after_key, after_id, limit + 1
+        )
+        return pb.ListUploadsReply(uploads=found[:limit], more=len(found) > limit)
+
+    async def list_parts(self, request: pb.ListPartsRequest) -> pb.ListPartsReply:
+        upload_id = await self._identify(request.key, request.upload_id)
+        limit = page_size(request.limit)
+
+        def look_up(db: Connection) -> pb.ListPartsReply:
+            upload = uploads.find(db, request.key, upload_id)
+            found = uploads.list_parts(db, upload_id, min(request.after_number, limits.PARTS), limit + 1)
+            parts = [
+                pb.Part(
+                    number=number,
+                    etag=part.etag,
+                    size=part.size,
+                    modified_ns=part.modified_ns,
+                    checksums=part.attributes.checksums,
+                )
+                for number, part in found[:limit]
+            ]
+            return pb.ListPartsReply(upload=upload, parts=parts, more=len(found) > limit)
+
+        return await self._catalog.read(look_up)
+
+    async def _identify(self, key: str, upload_id: str) -> bytes:
+        check_key(key)
+        await self._cluster.require_catalog()
+        return parse_upload_id(upload_id)
+
+
+def _join_parts(
+    request: pb.CompleteUploadRequest, upload: pb.Upload, stored: Mapping[int, Version]
+) -> Version:
+    numbers = [part.number for part in request.parts]
+    if not numbers or any(first >= second for first, second in itertools.pairwise(numbers)):
+        raise InvalidArgument("an upload needs at least one part, and its parts in rising order")
+    version = Version(key=request.key, attributes=upload.attributes, condition=request.condition)
+    version.attributes.checksums.clear()
+    version.attributes.checksums.update(request.checksums)
+    check_attributes(version.attributes)
+    digests = hashlib.md5(usedforsecurity=False)
+    for wanted in request.parts:
+        part = stored.get(wanted.number)
+        if part is None or part.etag != wanted.etag:
+            raise InvalidArgument(f"part {wanted.number} was not uploaded, or has another ETag")
+        digests.update(bytes.fromhex(part.etag))
+        version.size += part.size
+        version.extents.extend(part.extents)
+        version.spans.extend(part.spans)
+    if len(version.extents) > limits.SEGMENTS_PER_OBJECT:
+        raise InvalidArgument(f"an object may have at most {limits.SEGMENTS_PER_OBJECT:,} segments")
+    version.etag = f"{digests.hexdigest()}-{len(numbers)}"
+    return version

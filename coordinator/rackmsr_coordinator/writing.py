@@ -1,0 +1,153 @@
+"""A put, a delete or the completion of an upload: from the first byte to the commit.
+
+The order is what makes a write safe. The catalog learns of a segment, then the nodes make its shards
+durable, then the catalog commits, and only then is the client told.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from sqlalchemy import Connection
+
+from rackmsr_coordinator import collector
+from rackmsr_coordinator.buffers import StripeCutter
+from rackmsr_coordinator.catalog import segments, uploads, versions
+from rackmsr_coordinator.catalog.segments import Written
+from rackmsr_coordinator.catalog.versions import Outcome
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.segment_writer import SegmentWriter
+from rackmsr_proto import limits
+from rackmsr_proto.errors import InvalidArgument, Unavailable
+from rackmsr_proto.keys import quote
+from rackmsr_proto.v1.storage_pb2 import Extent, Version
+
+# Each new anchor means that another write to the key got through.
+_ANCHOR_ATTEMPTS = 16
+
+
+@asynccontextmanager
+async def writing(cluster: Cluster, version: Version, write_id: bytes) -> AsyncIterator["Write"]:
+    """Whatever the block wrote and did not commit is removed before it is left."""
+    write = Write(cluster, version, write_id)
+    with cluster.holding(write_id):
+        try:
+            yield write
+        finally:
+            if leftovers := write.stop():
+                # In a task of its own, which goes on if the client hangs up.
+                await asyncio.shield(cluster.in_background(collector.abandon(cluster, leftovers)))
+
+
+class Write:
+    """Fills in the extents, number and time of `version`. The caller sets the rest before the commit."""
+
+    def __init__(self, cluster: Cluster, version: Version, write_id: bytes) -> None:
+        self.missing_shards = 0
+        self._cluster = cluster
+        self._version = version
+        self._write_id = write_id
+        self._cutter = StripeCutter(cluster.geometry)
+        stripe_bytes = cluster.geometry.stripe_bytes
+        self._segment_bytes = max(1, cluster.settings.segment_bytes // stripe_bytes) * stripe_bytes
+        self._writer: SegmentWriter | None = None
+        # The previous segment, which the nodes make durable while the next one arrives.
+        self._sealing: tuple[SegmentWriter, asyncio.Task[Written]] | None = None
+        self._written: list[Written] = []
+        self._uncommitted: set[int] = set()
+        self._newest_number = 0
+
+    async def add(self, data: memoryview) -> None:
+        self._cutter.add(data)
+        # One byte is kept back, since the last segment must be known to be the last: it is the anchor.
+        while self._cutter.size > self._cluster.geometry.stripe_bytes:
+            writer = await self._write_stripe(self._segment_bytes)
+            if writer.size == self._segment_bytes:
+                await self._await_sealing()
+                self._add_extent(writer)
+                self._sealing, self._writer = (writer, asyncio.create_task(writer.seal(None))), None
+
+    async def commit(self) -> None:
+        version = self._version
+        for _ in range(_ANCHOR_ATTEMPTS):
+            await self._finish(anchor=True)
+            outcome = await self._cluster.catalog.write(
+                versions.commit, version, self._write_id, self._written
+            )
+            if outcome is Outcome.INSTALLED:
+                kept = {extent.segment_id for extent in version.extents} | {self._written[-1].id}
+                self._keep([segment for segment in self._written if segment.id in kept])
+            if outcome is not Outcome.OUTRUN:
+                return
+        raise Unavailable(f"too many writes to {quote(version.key)} at once. Nothing was changed")
+
+    async def commit_part(self, number: int) -> None:
+        await self._finish(anchor=False)
+        await self._cluster.catalog.write(
+            uploads.add_part, self._write_id, number, self._version, self._written
+        )
+        self._keep(self._written)
+
+    def stop(self) -> list[int]:
+        """End all sending. Returns the serials of the segments that may not have been committed."""
+        if self._sealing:
+            writer, task = self._sealing
+            if task.done() and not task.cancelled():
+                task.exception()  # The write has failed for a reason of its own.
+            task.cancel()
+            writer.close()
+        if self._writer:
+            self._writer.close()
+        return sorted(self._uncommitted)
+
+    def _keep(self, committed: list[Written]) -> None:
+        self._uncommitted.difference_update(segment.serial for segment in committed)
+        self.missing_shards = sum(len(segment.missing) for segment in committed)
+
+    async def _finish(self, *, anchor: bool) -> None:
+        """Write what is left, and seal the last segment; an anchor is written even with no bytes."""
+        version = self._version
+        if self._cutter.size:
+            self._add_extent(await self._write_stripe(self._cutter.size))
+        elif anchor:
+            self._writer = await self._open(0)
+        await self._await_sealing()
+        version.modified_ns = time.time_ns()
+        # The clock orders writes that the catalog has forgotten; the catalog, those close in time.
+        version.number = max(version.modified_ns, self._newest_number + 1)
+        if self._writer:
+            self._written.append(await self._writer.seal(version if anchor else None))
+            self._writer = None
+
+    async def _write_stripe(self, expected_bytes: int) -> SegmentWriter:
+        writer = self._writer = self._writer or await self._open(expected_bytes)
+        await writer.write(*self._cutter.cut())
+        return writer
+
+    async def _open(self, expected_bytes: int) -> SegmentWriter:
+        cluster, version = self._cluster, self._version
+        quorum = cluster.settings.write_quorum
+        if version.deleted:  # Every copy of a tombstone is whole, so one more than may be lost is enough.
+            quorum = min(quorum, cluster.profile.r + 1)
+        writer = SegmentWriter(cluster, self._write_id, quorum)
+        await writer.choose_nodes(expected_bytes)
+
+        def register(db: Connection) -> tuple[int, int]:
+            nodes = [node.id for node in writer.nodes]
+            serial = segments.register(db, writer.id, version.key, self._write_id, nodes)
+            return serial, versions.newest_number(db, version.key)
+
+        writer.serial, self._newest_number = await cluster.catalog.jot(register)
+        self._uncommitted.add(writer.serial)
+        return writer
+
+    def _add_extent(self, writer: SegmentWriter) -> None:
+        if len(self._version.extents) == limits.SEGMENTS_PER_OBJECT:
+            raise InvalidArgument(f"an object may have at most {limits.SEGMENTS_PER_OBJECT:,} segments")
+        self._version.extents.append(Extent(segment_id=writer.id, size=writer.size))
+
+    async def _await_sealing(self) -> None:
+        if self._sealing:
+            self._written.append(await self._sealing[1])
+            self._sealing = None

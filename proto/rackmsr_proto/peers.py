@@ -1,0 +1,216 @@
+"""Calls from one process of the cluster to a node or a relayer.
+
+A fixed deadline cannot tell a frozen peer from a busy one or a slow link. So a wait that drags on
+pings the peer over a second connection, and gives up when the pings go unanswered too.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import suppress
+from types import TracebackType
+from typing import Any, TypeVar
+
+import grpc
+from google.protobuf.message import Message
+
+from rackmsr_proto import channels, methods
+from rackmsr_proto.errors import PeerFault, Unreachable, from_status, peer_failed
+from rackmsr_proto.methods import Method
+from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply, PingRequest
+from rackmsr_proto.v1.settings_pb2 import Settings
+
+Reply = TypeVar("Reply")
+
+# For how many seconds the peer may show no sign of life. Asked again as the wait goes on.
+Patience = Callable[[], float]
+
+_USUAL_PATIENCE_SECONDS = 6.0
+# One message, from a peer that does answer pings.
+_STALL_SECONDS = 90.0
+_TICK_SECONDS = 0.25
+_PING_SECONDS = 5.0
+
+
+def usual_patience() -> float:
+    return _USUAL_PATIENCE_SECONDS
+
+
+class Peers:
+    """A process's connections, opened on first use."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.authorization = channels.bearer(channels.read_token(settings.cluster_token_file))
+        self.isolated = False
+        self._tls = None
+        if settings.ca_file:
+            files = (settings.ca_file, settings.key_file, settings.certificate_file)
+            self._tls = grpc.ssl_channel_credentials(*map(channels.read_credential, files))
+        self._peers: dict[str, Peer] = {}
+        self._chores: set[asyncio.Task[None]] = set()
+
+    def get(self, endpoint: Endpoint) -> "Peer":
+        peer = self._peers.get(endpoint.name)
+        if peer is None or (peer.address, peer.rack) != (endpoint.address, endpoint.rack):
+            if peer:
+                self.in_background(peer.close(_STALL_SECONDS))
+            peer = self._peers[endpoint.name] = Peer(self, endpoint)
+        return peer
+
+    def connect(self, address: str) -> grpc.aio.Channel:
+        if self._tls:
+            return grpc.aio.secure_channel(address, self._tls, channels.CLIENT_OPTIONS)
+        return grpc.aio.insecure_channel(address, channels.CLIENT_OPTIONS)
+
+    def in_background(self, chore: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(chore)
+        self._chores.add(task)
+        task.add_done_callback(self._chores.discard)
+        return task
+
+    async def close(self) -> None:
+        for chore in self._chores:
+            chore.cancel()
+        await asyncio.gather(*(peer.close() for peer in self._peers.values()))
+
+
+class _Line:
+    """One connection to a peer."""
+
+    def __init__(self, peers: Peers, address: str) -> None:
+        self._peers = peers
+        self._address = address
+        self.channel: grpc.aio.Channel | None = None
+        self._callables: dict[Method[Any, Any], Any] = {}
+
+    def callable(self, method: Method[Any, Any]) -> Any:
+        # A failed channel would refuse calls until its back-off ends; a new one tries at once.
+        if self.channel is None or self.channel.get_state() is grpc.ChannelConnectivity.TRANSIENT_FAILURE:
+            if self.channel:
+                self._peers.in_background(self.channel.close(_PING_SECONDS))
+            self.channel = self._peers.connect(self._address)
+            self._callables.clear()
+        if method not in self._callables:
+            create = getattr(self.channel, method.shape)
+            self._callables[method] = create(method.path, methods.serialize, method.parse_reply)
+        return self._callables[method]
+
+
+class Peer:
+    """Every failure of a call to it is a PeerFault that names whom to blame."""
+
+    def __init__(self, peers: Peers, endpoint: Endpoint) -> None:
+        self.name, self.rack, self.address = endpoint.name, endpoint.rack, endpoint.address
+        self.endpoint = Endpoint(name=self.name, rack=self.rack, address=self.address)
+        self.pings_answered = 0
+        self._peers = peers
+        self._work = _Line(peers, self.address)
+        self._pings = _Line(peers, self.address)
+        self._probe: asyncio.Task[None] | None = None
+
+    def open(self, method: Method[Any, Any], request: Message | bytes | None = None) -> Any:
+        """Start a call and return gRPC's handle, whose every await belongs inside `watch`."""
+        return self._start(self._work, method, request, None)
+
+    def watch(self, patience: Patience = usual_patience) -> "_Watch":
+        return _Watch(self, patience)
+
+    async def call(
+        self, method: Method[Any, Reply], request: Message | bytes, patience: Patience = usual_patience
+    ) -> Reply:
+        async with self.watch(patience):
+            reply: Reply = await self.open(method, request)
+        return reply
+
+    async def stream(self, method: Method[Any, Reply], request: Message) -> AsyncIterator[Reply]:
+        call = self.open(method, request)
+        try:
+            while True:
+                async with self.watch():
+                    reply = await call.read()
+                if reply is grpc.aio.EOF:
+                    return
+                yield reply
+        finally:
+            call.cancel()
+
+    async def ping(self, timeout: float = _PING_SECONDS) -> PingReply:
+        try:
+            reply: PingReply = await self._start(self._pings, methods.PING, PingRequest(), timeout)
+        except grpc.RpcError as error:
+            raise self.blame(error) from None
+        self.pings_answered += 1
+        return reply
+
+    def probe(self) -> None:
+        """See that a ping is under way. An answer shows in `pings_answered`."""
+        if self._probe is None or self._probe.done():
+            self._probe = self._peers.in_background(self._ping_quietly())
+
+    def blame(self, error: grpc.RpcError) -> PeerFault:
+        cause = from_status(error, self.name)
+        if isinstance(cause, PeerFault):
+            return cause
+        return peer_failed(
+            self.name, str(cause) if isinstance(cause, Unreachable) else f"{self.name}: {cause}"
+        )
+
+    async def close(self, grace: float | None = None) -> None:
+        for line in (self._pings, self._work):
+            if line.channel:
+                await line.channel.close(grace)
+
+    async def _ping_quietly(self) -> None:
+        with suppress(PeerFault):  # The watcher that asked counts the silence.
+            await self.ping()
+
+    def _start(
+        self, line: _Line, method: Method[Any, Any], request: Message | bytes | None, timeout: float | None
+    ) -> Any:
+        if self._peers.isolated:
+            raise peer_failed(self.name, f"{self.name} is out of reach: this process is isolated")
+        metadata = (
+            (channels.AUTHORIZATION, self._peers.authorization),
+            (channels.ADDRESSEE, self.name),
+            (channels.REQUEST_ID, channels.request_id.get()),
+        )
+        return line.callable(method)(request, timeout=timeout, metadata=metadata)
+
+
+class _Watch:
+    """Bounds the awaits in its block, and turns gRPC's errors into PeerFault."""
+
+    def __init__(self, peer: Peer, patience: Patience) -> None:
+        self._peer = peer
+        self._patience = patience
+        self._answers_seen = peer.pings_answered
+        # Counted in ticks, not by a clock, so that a pause of this process is not held against the peer.
+        self._waited = self._silent = 0.0
+
+    async def __aenter__(self) -> None:
+        self._timeout = asyncio.timeout(None)
+        await self._timeout.__aenter__()
+        self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._timer.cancel()
+        try:
+            await self._timeout.__aexit__(kind, error, trace)
+        except TimeoutError:
+            name = self._peer.name
+            raise peer_failed(name, f"{name} gave no answer for {self._waited:.0f} s") from None
+        if isinstance(error, grpc.RpcError):
+            raise self._peer.blame(error) from None
+
+    def _tick(self) -> None:
+        self._waited += _TICK_SECONDS
+        self._silent += _TICK_SECONDS
+        if self._peer.pings_answered != self._answers_seen:
+            self._answers_seen, self._silent = self._peer.pings_answered, 0.0
+        if self._silent >= self._patience() or self._waited >= _STALL_SECONDS:
+            self._timeout.reschedule(0)
+            return
+        if self._silent >= 2 * _TICK_SECONDS:
+            self._peer.probe()
+        self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)

@@ -1,0 +1,102 @@
+"""The life of a server process: settings, logging, signals."""
+
+import asyncio
+import ctypes
+import gc
+import logging
+import os
+import resource
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, suppress
+
+from google.protobuf import json_format
+
+from rackmsr_proto import channels
+from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.peers import Peers
+from rackmsr_proto.serving import Handlers, check_exposure, start_server
+from rackmsr_proto.v1.settings_pb2 import Settings
+
+log = logging.getLogger(__name__)
+
+Role = Callable[[Settings, Peers], AbstractAsyncContextManager[Handlers]]
+
+_STOP_GRACE_SECONDS = 2.0
+_OPEN_FILES = 16_384
+
+
+def run(role: Role) -> None:
+    """Serve until SIGTERM or SIGINT. SIGUSR1 cuts the process off from the network, and SIGUSR2 ends that."""
+    try:
+        settings = json_format.Parse(os.environ.pop("RACKMSR_SETTINGS"), Settings())
+    except (KeyError, json_format.ParseError):
+        sys.exit("RACKMSR_SETTINGS is missing or malformed. Start a role with `rackmsr serve`")
+    _set_up_logging(settings.name)
+    _tune_allocator()
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < _OPEN_FILES:
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (_OPEN_FILES if hard < 0 else min(hard, _OPEN_FILES), hard)
+        )
+    try:
+        check_exposure(settings)
+        asyncio.run(_serve(role, settings))
+    except (RackmsrError, OSError) as error:
+        sys.exit(f"{settings.name} cannot run: {error}")
+
+
+async def _serve(role: Role, settings: Settings) -> None:
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
+        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    peers = Peers(settings)
+    try:
+        async with role(settings, peers) as handlers:
+            server = await start_server(settings, handlers)
+            gc.freeze()  # What is loaded by now stays, and need not be walked again.
+            log.info("serving on %s", settings.listen)
+            while (received := await signals.get()) in (signal.SIGUSR1, signal.SIGUSR2):
+                if peers.isolated == (received == signal.SIGUSR1):
+                    continue
+                peers.isolated = not peers.isolated
+                log.warning("isolated" if peers.isolated else "no longer isolated")
+                if peers.isolated:
+                    await server.stop(None)
+                else:
+                    server = await start_server(settings, handlers)
+            await server.stop(_STOP_GRACE_SECONDS)
+    finally:
+        await peers.close()
+    log.info("stopped")
+
+
+def _set_up_logging(name: str) -> None:
+    def add_context(record: logging.LogRecord) -> bool:
+        record.process_name, record.request = name, channels.request_id.get() or "-"
+        return True
+
+    formatter = logging.Formatter(
+        "%(asctime)s.%(msecs)03dZ %(levelname)s %(process_name)s [%(request)s] %(message)s",
+        "%Y-%m-%dT%H:%M:%S",
+    )
+    formatter.converter = time.gmtime
+    handler = logging.StreamHandler()
+    handler.setFormatter(formatter)
+    handler.addFilter(add_context)
+    logging.basicConfig(handlers=[handler], level=logging.WARNING)
+    level = logging.DEBUG if os.environ.get("RACKMSR_DEBUG") else logging.INFO
+    for package in ("rackmsr_proto", "rackmsr_server", "rackmsr_coordinator"):
+        logging.getLogger(package).setLevel(level)
+
+
+def _tune_allocator() -> None:
+    """Make glibc reuse message buffers. Mapping each one afresh costs a page fault every 4 KiB."""
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # from malloc.h
+    with suppress(OSError, AttributeError):  # Another C library keeps its own policy.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(arena_max, 2)

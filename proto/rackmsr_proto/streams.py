@@ -1,0 +1,139 @@
+"""Shard bytes on their way from and to a peer, for the coordinator and the relayers alike."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+import grpc
+from google.protobuf.message import Message
+
+from rackmsr_proto import methods
+from rackmsr_proto.errors import peer_failed
+from rackmsr_proto.frames import PREFIX_BYTES, Buffer, Frame, pack
+from rackmsr_proto.meter import Tally
+from rackmsr_proto.methods import Method
+from rackmsr_proto.peers import Patience, Peer, usual_patience
+from rackmsr_proto.v1.node_pb2 import WriteRequest
+from rackmsr_proto.v1.peer_pb2 import ShardId
+
+# Senders gather small pieces into messages of about this size.
+BATCH_BYTES = 256 << 10
+# A node keeps a file open for each piece of a message.
+_BATCH_PIECES = 128
+
+
+class Inflow:
+    """The `data` of a call's replies, read as one run of bytes. The call starts at once."""
+
+    def __init__(
+        self,
+        peer: Peer,
+        method: Method[Any, Frame[Any]],
+        request: Message,
+        tally: Tally,
+        *,
+        inspect: Callable[[Frame[Any]], None] | None = None,
+        patience: Patience = usual_patience,
+    ) -> None:
+        self._peer = peer
+        self._tally = tally
+        self._inspect = inspect
+        self._patience = patience
+        self._streams = method.reply_streams
+        self._received = False
+        self._rest = memoryview(b"")
+        raw = request.SerializeToString()
+        self._call = peer.open(method, raw)
+        tally.sent(peer.rack, 0, len(raw) + PREFIX_BYTES)
+
+    async def take(self, count: int) -> Buffer:
+        """Exactly the next `count` bytes, or PeerFault."""
+        parts = []
+        while count:
+            if not self._rest:
+                self._rest = await self._receive()
+            parts.append(self._rest[:count])
+            self._rest = self._rest[count:]
+            count -= len(parts[-1])
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def close(self) -> None:
+        self._call.cancel()
+
+    async def _receive(self) -> memoryview:
+        async with self._peer.watch(self._patience):
+            frame = await (self._call.read() if self._streams else self._call)
+        if not isinstance(frame, Frame) or (self._received and not self._streams):
+            raise peer_failed(self._peer.name, f"{self._peer.name} sent fewer bytes than were asked for")
+        self._received = True
+        self._tally.received(self._peer.rack, len(frame.data), frame.wire_bytes)
+        if self._inspect:
+            self._inspect(frame)
+        return frame.data
+
+
+class Outflow:
+    """Shards on their way to one node, one after another. Buffers must not change until they are sent."""
+
+    def __init__(self, peer: Peer, tally: Tally, patience: Patience = usual_patience) -> None:
+        self.peer = peer
+        self._tally = tally
+        self._patience = patience
+        self._call: Any = None
+        self._start_message()
+
+    def add(self, shard: ShardId, layers: int, piece: Buffer) -> None:
+        self._fields.pieces.add(shard=shard, layers=layers, width=len(piece) // layers)
+        self._data.append(piece)
+        self._size += len(piece)
+
+    def seal(self, shard: ShardId, descriptor: bytes) -> None:
+        """End a shard. Without this the node drops what it got of it."""
+        self._fields.pieces.add(shard=shard, segment=descriptor)
+        self._size += len(descriptor)
+
+    @property
+    def worth_sending(self) -> bool:
+        return self._size >= BATCH_BYTES or len(self._fields.pieces) >= _BATCH_PIECES
+
+    async def flush(self) -> None:
+        """Send what was added, if it is worth a message."""
+        if self.worth_sending:
+            await self._send()
+
+    async def finish(self) -> None:
+        """Returns once every sealed shard is durable."""
+        if self._call is None:
+            if self._fields.pieces:
+                await self.peer.call(methods.WRITE_ONCE, self._message(), self._patience)
+            return
+        if self._fields.pieces:
+            await self._send()
+        async with self.peer.watch(self._patience):
+            await self._call.done_writing()
+            await self._call
+
+    def close(self) -> None:
+        if self._call is not None:
+            self._call.cancel()
+
+    async def _send(self) -> None:
+        if self._call is None:
+            self._call = self.peer.open(methods.WRITE)
+        async with self.peer.watch(self._patience):
+            try:
+                await self._call.write(self._message())
+            except (asyncio.InvalidStateError, grpc.RpcError):
+                await self._call  # The call is over, and its status says why.
+                raise peer_failed(self.peer.name, f"{self.peer.name} ended a write early") from None
+
+    def _message(self) -> bytes:
+        raw = pack(self._fields, self._data)
+        self._tally.sent(self.peer.rack, sum(map(len, self._data)), len(raw) + PREFIX_BYTES)
+        self._start_message()
+        return raw
+
+    def _start_message(self) -> None:
+        self._fields = WriteRequest()
+        self._data: list[Buffer] = []
+        self._size = 0

@@ -1,0 +1,149 @@
+"""The shard file, format 1.
+
+    sub-chunks   stripe after stripe, layer after layer, from offset 0 so that they lie on pages
+    table        8 bytes of checksum for each sub-chunk
+    descriptor   a rackmsr.v1.Segment, with the digest of each shard's table
+    footer       descriptor length, shard index, format version, checksum of those and the descriptor, magic
+
+Every byte is under a checksum, and none depends on where or when the file was written:
+a rebuilt file equals the original.
+"""
+
+import os
+import struct
+from collections.abc import Iterator, Sequence
+
+from google.protobuf.message import DecodeError
+from xxhash import xxh3_64_digest
+
+from rackmsr_proto import checksums, limits
+from rackmsr_proto.errors import InvalidArgument
+from rackmsr_proto.geometry import PAGE_BYTES, Geometry
+from rackmsr_proto.v1.peer_pb2 import ShardId
+from rackmsr_proto.v1.storage_pb2 import Segment
+
+FORMAT_VERSION = 1
+_MAGIC = b"rackmsr\n"
+_FIELDS = struct.Struct("<IHH")
+_FOOTER = struct.Struct(f"<{_FIELDS.size}s8s8s")
+
+
+class Damaged(Exception):
+    """The file is not the shard that it should be. The message completes "the shard …"."""
+
+
+def trailer(table: bytes, descriptor: bytes, index: int) -> bytes:
+    """All that follows the sub-chunks."""
+    fields = _FIELDS.pack(len(descriptor), index, FORMAT_VERSION)
+    return table + descriptor + _FOOTER.pack(fields, xxh3_64_digest(descriptor + fields), _MAGIC)
+
+
+def parse_descriptor(descriptor: bytes, index: int) -> tuple[Segment, Geometry]:
+    try:
+        segment = Segment.FromString(descriptor)
+        geometry = Geometry.from_message(segment.geometry)
+    except (DecodeError, InvalidArgument) as error:
+        raise Damaged(f"has a malformed descriptor ({error})") from None
+    if index >= len(segment.digests):
+        raise Damaged(f"has a descriptor with only {len(segment.digests)} digests")
+    return segment, geometry
+
+
+def check_identity(segment: Segment, index: int, cluster_id: str, expected: ShardId) -> None:
+    if segment.cluster_id != cluster_id:
+        raise Damaged(f"belongs to cluster {segment.cluster_id!r}, not to {cluster_id!r}")
+    if (segment.id, index) != (expected.segment_id, expected.index):
+        raise Damaged(f"is a misplaced file: it holds shard {segment.id.hex()}.{index}")
+
+
+class ShardReader:
+    """Reads an open shard file, and hands out no byte that it has not checked. Raises Damaged."""
+
+    def __init__(self, descriptor_number: int) -> None:
+        self._fd = descriptor_number
+        self._size = os.fstat(self._fd).st_size
+        if self._size < _FOOTER.size:
+            raise Damaged(f"is cut off at {self._size} bytes")
+        # One read brings the trailer of most files, and the whole of a small one.
+        self._tail_start = max(0, self._size - 2 * PAGE_BYTES)
+        self._tail = os.pread(self._fd, self._size - self._tail_start, self._tail_start)
+
+        fields, checksum, magic = _FOOTER.unpack(self._read(self._size - _FOOTER.size, _FOOTER.size))
+        length, self.index, version = _FIELDS.unpack(fields)
+        end = self._size - _FOOTER.size
+        if magic != _MAGIC or length > min(end, limits.DESCRIPTOR_BYTES):
+            raise Damaged("has a damaged footer, or is cut off")
+        self.descriptor = self._read(end - length, length)
+        if xxh3_64_digest(self.descriptor + fields) != checksum:
+            raise Damaged("has a descriptor that fails its checksum")
+        if version != FORMAT_VERSION:
+            raise InvalidArgument(
+                f"shard format {version} needs a newer rackmsr; this one reads {FORMAT_VERSION}"
+            )
+        self.segment, self.geometry = parse_descriptor(self.descriptor, self.index)
+
+        table_bytes = self.geometry.stripes * self.geometry.layers * checksums.ENTRY_BYTES
+        if self.geometry.shard_bytes + table_bytes + length != end:
+            raise Damaged(f"has the wrong length, {self._size:,} bytes")
+        self._table = self._read(self.geometry.shard_bytes, table_bytes)
+        self.digest = checksums.digest(self._table)
+        if self.digest != self.segment.digests[self.index]:
+            raise Damaged("has a checksum table that fails its digest")
+
+    def read(self, stripes: range, layers: Sequence[int] = ()) -> Iterator[list[bytes]]:
+        """For each stripe, these layers of it (by default all), in runs."""
+        geometry = self.geometry
+        if stripes.stop > geometry.stripes or any(layer >= geometry.layers for layer in layers):
+            raise InvalidArgument(f"the shard has {geometry.stripes} stripes of {geometry.layers} layers")
+        runs = _runs(layers) or [(0, geometry.layers)]
+        whole = runs == [(0, geometry.layers)]
+        for stripe in stripes:
+            if not whole and stripe + 1 < stripes.stop:
+                self._prefetch(stripe + 1, runs)
+            yield [self._read_run(stripe, first, count) for first, count in runs]
+
+    def _extent(self, stripe: int, first: int, count: int) -> tuple[int, int]:
+        width = self.geometry.width(stripe)
+        return stripe * self.geometry.layers * self.geometry.subchunk_size + first * width, count * width
+
+    def _prefetch(self, stripe: int, runs: list[tuple[int, int]]) -> None:
+        """With the kernel's own read-ahead off, ask for just the pages that come next."""
+        for first, count in runs:
+            advise(self._fd, "POSIX_FADV_WILLNEED", *self._extent(stripe, first, count))
+
+    def _read_run(self, stripe: int, first: int, count: int) -> bytes:
+        data = self._read(*self._extent(stripe, first, count))
+        entry = (stripe * self.geometry.layers + first) * checksums.ENTRY_BYTES
+        expected = self._table[entry : entry + count * checksums.ENTRY_BYTES]
+        if checksums.table_entries(data, len(data) // count) != expected:
+            raise Damaged(f"fails its checksum in stripe {stripe}")
+        return data
+
+    def _read(self, offset: int, length: int) -> bytes:
+        if offset >= self._tail_start:
+            data = self._tail[offset - self._tail_start : offset - self._tail_start + length]
+        else:
+            data = os.pread(self._fd, length, offset)
+        if len(data) != length:
+            raise Damaged("was cut off while it was read")
+        return data
+
+
+def advise(fd: int, advice: str, offset: int = 0, length: int = 0) -> None:
+    """posix_fadvise, on systems that have it."""
+    if hasattr(os, advice):
+        os.posix_fadvise(fd, offset, length, getattr(os, advice))
+
+
+def _runs(layers: Sequence[int]) -> list[tuple[int, int]]:
+    """Rising layers as (first, count)."""
+    runs: list[tuple[int, int]] = []
+    for layer in layers:
+        following = sum(runs[-1]) if runs else -1
+        if layer < following:
+            raise InvalidArgument("layers must be in rising order")
+        if layer == following:
+            runs[-1] = (runs[-1][0], runs[-1][1] + 1)
+        else:
+            runs.append((layer, 1))
+    return runs

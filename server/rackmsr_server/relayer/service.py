@@ -1,0 +1,50 @@
+"""The Relayer service."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+
+from rackmsr_proto import methods
+from rackmsr_proto.peers import Peers
+from rackmsr_proto.serving import Handlers
+from rackmsr_proto.v1.peer_pb2 import PingReply, PingRequest
+from rackmsr_proto.v1.relayer_pb2 import HelpRequest, RebuildProgress, RebuildRequest
+from rackmsr_proto.v1.settings_pb2 import Settings
+from rackmsr_server.relayer.helper import help_host
+from rackmsr_server.relayer.host import Rebuild, parse_jobs
+
+log = logging.getLogger(__name__)
+
+# If the host dies, the ledger lacks at most this much of its traffic.
+_PROGRESS_SECONDS = 0.5
+
+
+class Relayer:
+    def __init__(self, settings: Settings, peers: Peers) -> None:
+        self._rack = settings.relayer.rack
+        self._peers = peers
+
+    def handlers(self) -> Handlers:
+        return {methods.PING: self.ping, methods.HELP: self.help, methods.REBUILD: self.rebuild}
+
+    async def ping(self, _: PingRequest) -> PingReply:
+        return PingReply()
+
+    def help(self, request: HelpRequest) -> AsyncIterator[bytes]:
+        return help_host(request, self._peers, self._rack)
+
+    async def rebuild(self, request: RebuildRequest) -> AsyncIterator[RebuildProgress]:
+        rebuild = Rebuild(request, await asyncio.to_thread(parse_jobs, request), self._peers, self._rack)
+        task = asyncio.create_task(rebuild.run())
+        try:
+            while not (await asyncio.wait([task], timeout=_PROGRESS_SECONDS))[0]:
+                yield rebuild.progress()
+            last = rebuild.progress()
+            last.finished_jobs, fault = task.result()
+            log.info("rebuilt shards of %d of %d segments", last.finished_jobs, len(request.jobs))
+            if fault is not None:
+                log.warning("%s", fault.message)
+                last.fault.CopyFrom(fault)
+            yield last
+        finally:
+            task.cancel()
