@@ -1,0 +1,195 @@
+"""What the gateway refuses, and that a refusal leaves the store as it was."""
+
+import base64
+import hashlib
+import os
+import re
+import socket
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from rackmsr_gateway.s3.operations import OPERATIONS
+from rackmsr_proto import limits
+from tests.gateway.support import MIB, read_answer, refused
+from tests.harness import wait_until
+
+CHUNKED = {
+    "X-Amz-Content-SHA256": "STREAMING-UNSIGNED-PAYLOAD-TRAILER",
+    "x-amz-trailer": "x-amz-checksum-crc32",
+}
+# The smaller is stored in one message, and the larger in a stream that is under way when it goes wrong.
+small_and_large = pytest.mark.parametrize("size", [100, 3 * MIB])
+
+
+@pytest.fixture
+def target(gateway, bucket):
+    """The path of an object, which must be there, alone and unchanged, when the test ends."""
+    before = gateway.store.put(f"{bucket}/k", b"old")
+    yield f"/{bucket}/k"
+    assert gateway.keys(bucket) == ["k"]
+    assert gateway.store.stat(f"{bucket}/k") == before
+
+
+def test_a_wrong_or_missing_signature(gateway, bucket, target):
+    with refused("SignatureDoesNotMatch"):
+        gateway.client("wrong").put_object(Bucket=bucket, Key="k", Body=os.urandom(3 * MIB))
+    for method in ("GET", "PUT", "DELETE"):
+        assert gateway.fetch(gateway.url + target, method).code == "AccessDenied"
+
+
+@pytest.mark.parametrize("version", ["s3", "s3v4"])
+def test_an_expired_url(gateway, bucket, target, version):
+    presign = gateway.client(signature_version=version).generate_presigned_url
+    put, get = (presign(f"{verb}_object", {"Bucket": bucket, "Key": "k"}, 1) for verb in ("put", "get"))
+    wait_until(lambda: gateway.fetch(get).status == 403)
+    answer = gateway.fetch(put, "PUT", b"new")
+    assert (answer.status, b"expired" in answer.body) == (403, True)
+
+
+@small_and_large
+@pytest.mark.parametrize(
+    ("header", "value", "code"),
+    [
+        ("Content-MD5", base64.b64encode(bytes(16)).decode(), "BadDigest"),
+        ("x-amz-checksum-crc64nvme", base64.b64encode(bytes(8)).decode(), "BadDigest"),
+        ("X-Amz-Content-SHA256", hashlib.sha256().hexdigest(), "XAmzContentSHA256Mismatch"),
+    ],
+)
+def test_a_body_that_does_not_match(gateway, s3, bucket, target, size, header, value, code):
+    upload_id = s3.create_multipart_upload(Bucket=bucket, Key="k")["UploadId"]
+    for query in ("", f"?partNumber=1&uploadId={upload_id}"):
+        answer = gateway.signed("PUT", target + query, os.urandom(size), {header: value})
+        assert (answer.status, answer.code) == (400, code)
+    assert "Parts" not in s3.list_parts(Bucket=bucket, Key="k", UploadId=upload_id)
+
+
+@small_and_large
+def test_a_wrong_or_missing_trailer(gateway, target, size):
+    chunk = b"%x\r\n%s\r\n" % (size, bytes(size))
+    wrong = chunk + b"0\r\nx-amz-checksum-crc32:AAAAAA==\r\n\r\n"
+    assert gateway.signed("PUT", target, wrong, CHUNKED).code == "BadDigest"
+    assert gateway.signed("PUT", target, chunk, CHUNKED).code == "IncompleteBody"
+
+
+@small_and_large
+@pytest.mark.parametrize("framing", ["length", "chunked"])
+def test_a_body_that_is_cut_off(gateway, target, size, framing):
+    if framing == "length":
+        headers, sent = {"Content-Length": str(size + 1)}, bytes(size)
+    else:
+        headers, sent = {"Transfer-Encoding": "chunked"}, b"%x\r\n%s\r\n" % (size, bytes(size))
+    with gateway.begin("PUT", target, headers) as connection:
+        connection.sendall(sent)
+    wait_until(lambda: re.search(f"{target}.*IncompleteBody", gateway.cluster.log("gateway")))
+
+
+def test_unfit_xml(gateway, bucket, target, tmp_path):
+    (tmp_path / "key").write_text("k")
+    entry = "<Object><Key>k</Key></Object>"
+    by_entity = "<!DOCTYPE Delete [<!ENTITY key {}>]><Delete><Object><Key>&key;</Key></Object></Delete>"
+    for document, code in [
+        (by_entity.format('"k"'), "MalformedXML"),
+        (by_entity.format(f'SYSTEM "{(tmp_path / "key").as_uri()}"'), "MalformedXML"),
+        (f"<Delete>{entry * 1001}</Delete>", "MalformedXML"),
+        (f"<Delete>{entry}", "MalformedXML"),
+        (f"<Delete>{entry}{' ' * 5 * MIB}</Delete>", "MaxMessageLengthExceeded"),
+    ]:
+        assert gateway.signed("POST", f"/{bucket}?delete", document.encode()).code == code
+    digest = {"Content-MD5": base64.b64encode(bytes(16)).decode()}
+    assert (
+        gateway.signed("POST", f"/{bucket}?delete", f"<Delete>{entry}</Delete>", digest).code == "BadDigest"
+    )
+
+
+def test_delete_objects_needs_no_digest(gateway, bucket):
+    gateway.store.put(f"{bucket}/k", b"")
+    gateway.signed("POST", f"/{bucket}?delete", "<Delete><Object><Key>k</Key></Object></Delete>")
+    assert gateway.keys(bucket) == []
+
+
+def test_keys_past_the_limits(s3, bucket, target):
+    with refused("KeyTooLongError"):
+        s3.put_object(Bucket=bucket, Key="k" * (limits.KEY_BYTES - len(bucket)))
+    with refused("InvalidArgument", "NUL"):
+        s3.put_object(Bucket=bucket, Key="k\0")
+    with refused("404"):
+        s3.head_object(Bucket=bucket, Key="k" * (limits.KEY_BYTES - len(bucket) - 1))
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"ACL": "public-read"},
+        {"ServerSideEncryption": "AES256"},
+        {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32},
+        {"Tagging": "a=b"},
+        {"StorageClass": "GLACIER"},
+        {"ObjectLockLegalHoldStatus": "ON"},
+        {"WriteOffsetBytes": 3},
+        {"IfNoneMatch": '"etag"'},
+    ],
+    ids=lambda option: next(iter(option)),
+)
+def test_an_option_that_is_not_supported_is_not_ignored(s3, bucket, target, option):
+    with refused("NotImplemented"):
+        s3.put_object(Bucket=bucket, Key="k", Body=b"new", **option)
+
+
+def test_every_other_operation_that_boto3_knows_is_not_implemented(gateway, s3, bucket, target):
+    model = s3.meta.service_model
+    supported = {operation.name for operation in OPERATIONS}
+    assert supported < set(model.operation_names)
+    # These two go to other hosts in S3, and are told apart by nothing else.
+    others = set(model.operation_names) - supported - {"ListDirectoryBuckets", "WriteGetObjectResponse"}
+    for name in others:
+        http = model.operation_model(name).http
+        path = http["requestUri"].replace("{Bucket}", bucket).replace("{Key+}", "k")
+        answer = gateway.signed(http["method"], path, b"")
+        assert (answer.status, answer.code) == (501, "NotImplemented"), name
+
+
+def test_the_manual_lists_exactly_the_supported_operations(s3):
+    manual = (Path(__file__).parents[2] / "docs/s3.md").read_text()
+    table = manual.partition("## Operations")[2].partition("\n## ")[0]
+    listed = set(re.findall(r"\w+", " ".join(re.findall(r"^\| (.*?) \|", table, re.MULTILINE))))
+    assert listed & set(s3.meta.service_model.operation_names) == {operation.name for operation in OPERATIONS}
+
+
+def test_the_body_is_asked_for_only_once_the_request_is_accepted(gateway, bucket):
+    headers = {"Content-Length": str(2 * MIB), "Expect": "100-continue"}
+    with gateway.begin("PUT", "/no-such-bucket/k", headers) as connection:
+        assert connection.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 404"
+        assert read_answer(connection).headers["Connection"] == "close"
+    with gateway.begin("PUT", f"/{bucket}/k", headers) as connection:
+        assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        connection.sendall(bytes(2 * MIB))
+        assert read_answer(connection).status == 200
+
+
+def test_one_request_too_many_is_told_to_slow_down(gateway, target):
+    with ExitStack() as stack:
+        for _ in range(limits.CONCURRENT_STREAMS):
+            headers = {"Content-Length": "1", "Expect": "100-continue"}
+            assert b"Continue" in stack.enter_context(gateway.begin("PUT", target, headers)).recv(100)
+        assert gateway.signed("GET", target).code == "SlowDown"
+    wait_until(lambda: gateway.signed("GET", target).body == b"old")
+
+
+def test_the_log_has_the_request_id_and_no_secret(gateway, bucket, target):
+    url = gateway.client(signature_version="s3v4").generate_presigned_url(
+        "get_object", {"Bucket": bucket, "Key": "k"}
+    )
+    signature = url.rpartition("X-Amz-Signature=")[2]
+    # aiohttp itself rejects the first two, and would quote them.
+    for path, headers in ((f"/?{signature} x", {}), ("/", {"Bad Name": signature})):
+        with gateway.begin("GET", path, headers) as connection:
+            assert read_answer(connection).status == 400
+    assert gateway.fetch(f"{gateway.dashboard_url}/?token={gateway.token}").status == 200
+    request_id = gateway.fetch(url).headers["x-amz-request-id"]
+    wait_until(
+        lambda: re.search(rf"\[{request_id}\].* GetObject '{target}' 200", gateway.cluster.log("gateway"))
+    )
+    log = gateway.cluster.log("gateway")
+    assert not [secret for secret in (signature, gateway.token, gateway.secret_key) if secret in log]
