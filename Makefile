@@ -3,6 +3,8 @@ BIN := .venv/bin
 KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] setup.py)
 PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
 STUBS ?= proto
+# As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
+COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
 .PHONY: base-image demo test lint stubs stubs-current clean
 
@@ -40,8 +42,10 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/installed-dev: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(COMPILE)
 	touch $@ .venv/installed
