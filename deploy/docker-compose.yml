@@ -7,11 +7,11 @@
 # Written by `rackmsr compose`.
 x-role: &role
   image: ${RACKMSR_IMAGE:-rackmsr}
+  pull_policy: never
   cap_drop:
   - ALL
   security_opt:
   - no-new-privileges
-  pull_policy: never
   depends_on:
     init:
       condition: service_completed_successfully
@@ -29,6 +29,7 @@ x-role: &role
 services:
   init:
     image: ${RACKMSR_IMAGE:-rackmsr}
+    pull_policy: never
     cap_drop:
     - ALL
     security_opt:

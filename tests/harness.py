@@ -37,6 +37,11 @@ TINY = {"racks": 2, "nodes_per_rack": 1, "k": 1}
 COMMAND = [sys.executable, "-m", "rackmsr_cli"]
 COMMAND_SECONDS = 240
 
+# A developer's own settings must never point a test at a cluster that they care about.
+_TARGETING = {
+    f"RACKMSR_{name}" for name in ("DIR", "COORDINATOR", "CATALOG", "TOKEN", "TOKEN_FILE", "CA_FILE")
+}
+
 
 def wait_until(condition: Callable[[], T], seconds: float = 30, what: str = "") -> T:
     """The first true value of `condition`. Fails if there is none in time."""
@@ -51,11 +56,27 @@ def wait_until(condition: Callable[[], T], seconds: float = 30, what: str = "") 
     return values[0]
 
 
+def require(available: object, reason: str) -> None:
+    """Skip the test if this machine lacks something; but CI has everything, so there it is a failure."""
+    import pytest  # benchmarks use this module without it
+
+    if not available:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def refusal(result: subprocess.CompletedProcess, status: int = 1) -> str:
+    """What a failed command said, having checked that it is one or two plain lines."""
+    assert result.returncode == status, result.stdout + result.stderr
+    assert result.stderr.startswith("rackmsr: ") and "unexpected" not in result.stderr[:20], result.stderr
+    assert len(result.stderr.splitlines()) <= 2, result.stderr
+    return result.stderr
+
+
 def rackmsr(
     *arguments: object, check: bool = True, env: dict[str, str] | None = None, **options: Any
 ) -> subprocess.CompletedProcess:
     """Run the command. `options` go to subprocess.run: input, cwd, text=False and so on."""
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("RACKMSR_")}
+    inherited = {name: value for name, value in os.environ.items() if name not in _TARGETING}
     options = {"text": not isinstance(options.get("input"), bytes), "timeout": COMMAND_SECONDS, **options}
     command = [*COMMAND, *map(str, arguments)]
     result = subprocess.run(command, env=inherited | (env or {}), capture_output=True, **options)
@@ -82,7 +103,7 @@ class RunningCluster:
 
     @property
     def nodes(self) -> list[str]:
-        return [member.name for member in self.launcher.config().members() if member.role == "node"]
+        return [member.name for member in self.launcher.config().members("node")]
 
     def up(self, **options: Any) -> Ready:
         """Start what is not running. Unlike the command, it does not fail on a lost catalog."""

@@ -112,7 +112,7 @@ def _show_traffic(console: "Console", losses: list["Loss"]) -> None:
                 f"{report.cut_set_bound_bytes / report.rebuilt_bytes:.2f}" if first else "",
                 Text(output.bar(crossed, largest, _BAR_COLUMNS), style),
             )
-    console.print(grid, soft_wrap=False)
+    output.show(console, grid)
     console.print(
         "\n  auto   the rack-aware MSR code: helper racks send slices of their sums\n"
         "  rack   the best that Reed-Solomon can do, with sums inside each rack\n"
@@ -135,4 +135,4 @@ def _show_counters(console: "Console", losses: list["Loss"]) -> None:
         if host is not None and coordinator is not None:
             share = f"{size(coordinator)}, {coordinator / host:.2%}"
             grid.add_row(_label(loss), size(wire), size(host), f"{host / wire - 1:+.2%}", share)
-    console.print(grid, soft_wrap=False)
+    output.show(console, grid)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rich.console import Console
+    from rich.console import Console, RenderableType
     from rich.table import Table
 
     from rackmsr.results import Profile
@@ -80,6 +80,16 @@ def table(*headings: str) -> "Table":
             name.lstrip(">"), justify="right" if name.startswith(">") else "left", overflow="fold"
         )
     return grid
+
+
+def show(screen: "Console", block: "RenderableType") -> None:
+    """Print a table or a padded block, wrapped to fit and with no spaces at the ends of its lines."""
+    from rich.text import Text
+
+    for segments in screen.render_lines(block, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        screen.print(line)
 
 
 @contextmanager

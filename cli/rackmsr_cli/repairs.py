@@ -110,7 +110,7 @@ def _show(report: RepairReport) -> None:
             ratio = f"{count / report.rebuilt_bytes:.2f}"
             grid.add_row(label, size(count), ratio, Text(output.bar(count, largest, _BAR_COLUMNS), style))
         console.print()
-        console.print(grid, soft_wrap=False)
+        output.show(console, grid)
         wire = "" if report.dry_run else f"Whole messages: {size(report.cross_rack_wire_bytes)}. "
         read = f"Helpers {'would ' if report.dry_run else ''}read {size(report.helper_read_bytes)}."
         console.print(f"  * computed. {wire}{read}", style="dim")
@@ -120,7 +120,7 @@ def _show(report: RepairReport) -> None:
         predicted = f": {scope}, {size(case.predicted_bytes)} predicted"
         console.print(Text.assemble("\n  ", (printable(case.case), "bold"), predicted))
         for line in [case.reason, *(case.steps if report.dry_run else [])]:
-            console.print(Padding(printable(line), (0, 0, 0, 4), expand=False), soft_wrap=False)
+            output.show(console, Padding(printable(line), (0, 0, 0, 4), expand=False))
     _list("\nPlanned around:", report.faults)
     _list("\nWaiting:", report.waiting)
     _list("\nUnrecoverable:", list(map(shown_key, report.unrecoverable)))

@@ -54,7 +54,7 @@ def _show(found: Status, document: dict[str, Any]) -> None:
             Text(f"{missing:,}", "yellow") if missing else Text("-", "dim"),
             size(sum(node.stored_bytes for node in nodes)),
         )
-    console.print(grid, soft_wrap=False)
+    output.show(console, grid)
 
     faults = {node["name"]: node["faults"] for node in document["nodes"]}
     troubles = [
@@ -68,7 +68,7 @@ def _show(found: Status, document: dict[str, Any]) -> None:
         for name, trouble in troubles:
             listing.add_row(name, printable(trouble))
         console.print()
-        console.print(listing, soft_wrap=False)
+        output.show(console, listing)
 
     rows = [("Coordinator", f"{c.address}  {c.name}, {c.state}") for c in found.coordinators]
     state = "" if found.catalog_state == "ready" else f", {found.catalog_state}"

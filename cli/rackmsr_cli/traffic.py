@@ -40,15 +40,15 @@ def traffic(where: Remote, as_json: Json = False) -> None:
     if not pairs:
         console.print("  Nothing yet: only repairs and drains go from rack to rack.")
     elif _CELL_COLUMNS * (len(racks) + 1) <= console.width or len(racks) <= 6:
-        console.print(_matrix(racks, pairs), soft_wrap=False)
+        output.show(console, _matrix(racks, pairs))
     else:
-        console.print(_busiest(pairs), soft_wrap=False)
+        output.show(console, _busiest(pairs))
     if found.flows:
         console.print("\nBy purpose", style="bold")
-        console.print(_purposes(found.flows), soft_wrap=False)
+        output.show(console, _purposes(found.flows))
     if found.repairs:
         console.print("\nRecent repairs", style="bold")
-        console.print(_repairs(found.repairs[:_REPAIRS_SHOWN]), soft_wrap=False)
+        output.show(console, _repairs(found.repairs[:_REPAIRS_SHOWN]))
         console.print("  * computed; Plain is what plain Reed-Solomon would have moved", style="dim")
 
 

@@ -2,16 +2,25 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from rackmsr import Client
 from rackmsr.results import DrainReport, Status
-from rackmsr_deploy import addresses, catalog_url, config_file, credentials, launch, layout, readiness
+from rackmsr_deploy import (
+    addresses,
+    catalog_url,
+    config_file,
+    credentials,
+    launch,
+    layout,
+    readiness,
+    records,
+)
 from rackmsr_deploy.config import Config, Member
 from rackmsr_deploy.driver import Driver, Started
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder, Inventory, write_private
+from rackmsr_deploy.folder import Folder, Inventory
 from rackmsr_deploy.local import LocalDriver
 from rackmsr_deploy.options import Options
 from rackmsr_deploy.processes import HELD
@@ -42,10 +51,10 @@ class Cluster:
         """Write the configuration and the secrets, and for real hosts a folder for each; start nothing."""
         self.folder.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self.folder.locked():
-            config = self._configure(options)
+            config = records.configure(self.folder, options)
             if new_catalog_password:
                 credentials.generate(self.folder.catalog_password)
-            self._save(config, options, inside=True)
+            records.save(self.folder, config, options.catalog, inside=True)
             return config
 
     def up(self, options: Options) -> Ready:
@@ -55,7 +64,7 @@ class Cluster:
         with self.folder.locked():
             is_new = not self.folder.config.exists()
             try:
-                config = self._configure(options)
+                config = records.configure(self.folder, options)
                 driver = self._driver(config.driver, config.id)
             except BaseException:
                 if not had_folder:
@@ -64,13 +73,10 @@ class Cluster:
                 raise
             started = Started()
             try:
-                self._save(config, options)
+                records.save(self.folder, config, options.catalog)
                 started = self._start(driver, config, config.members())
                 if config.coordinators.keys() <= started.failures.keys():
-                    name = next(iter(config.coordinators))
-                    raise DeployError(
-                        f"{name} cannot start: {started.failures[name].removeprefix(f'{name}: ')}"
-                    )
+                    started.check(config.coordinators)
             except DeployError:
                 # A cluster that never served holds nothing, and would only stand in the way of better flags.
                 if is_new:
@@ -85,7 +91,7 @@ class Cluster:
     def down(self, *, destroy: bool = False) -> list[str]:
         """Stop everything. Returns the places outside the folder where a destroyed cluster left data."""
         with self.folder.locked():
-            inventory = self.folder.inventory() or self._inventory(self.config())
+            inventory = self.folder.inventory() or records.inventory(self.folder, self.config())
             driver = self._driver(inventory.driver, inventory.id)
             driver.stop()
             if not destroy:
@@ -149,18 +155,15 @@ class Cluster:
             config = self.config()
             if target not in config.retired:
                 layout.retire(config, target)
-                self._save(config)
+                records.save(self.folder, config)
             if config.driver != "hosts":
                 # Under Docker the relayer's container is made anew, without the drained node.
-                relayers = [m for m in config.members() if m.role == "relayer" and m.rack == members[0].rack]
+                relayers = [member for member in config.members("relayer") if member.rack == members[0].rack]
                 self._revive(self._driver(config.driver, config.id), config, relayers)
         return report
 
-    def move_catalog(self, url: str) -> Ready | None:
-        """Copy the SQLite catalog to PostgreSQL, with the coordinator stopped, and point the cluster there.
-
-        Returns None unless a coordinator was running, and so was started again.
-        """
+    def move_catalog(self, url: str) -> None:
+        """Copy the SQLite catalog to PostgreSQL with the coordinator stopped, and use it from then on."""
         with self.folder.locked():
             config = self.config()
             try:
@@ -171,11 +174,13 @@ class Cluster:
                 raise DeployError(
                     f"only SQLite moves, and only to PostgreSQL. The catalog is {config.catalog}"
                 )
-            was_running = any(map(addresses.is_listening, self._inventory(config).coordinators.values()))
+            was_running = any(
+                map(addresses.is_listening, records.inventory(self.folder, config).coordinators.values())
+            )
             if was_running and config.driver == "hosts":
                 raise DeployError("the coordinator is running. Stop it, then run this on its host")
             driver = self._driver("local" if config.driver == "hosts" else config.driver, config.id)
-            coordinators = [member for member in config.members() if member.role == "coordinator"]
+            coordinators = config.members("coordinator")
             environment = {
                 "RACKMSR_CATALOG_FROM": launch.catalog(self.folder, config),
                 "RACKMSR_CATALOG_TO": bare,
@@ -184,60 +189,10 @@ class Cluster:
             try:
                 driver.move_catalog(config, environment | ({"PGPASSWORD": password} if password else {}))
                 config.catalog = bare
-                self._save(config, Options(catalog=url))
+                records.save(self.folder, config, url)
             finally:
-                started = self._start(driver, config, coordinators) if was_running else None
-            return self._ready(driver, config, started) if started else None
-
-    def _configure(self, options: Options) -> Config:
-        if not self.folder.config.exists():
-            self.folder.check_unused()
-            return layout.configure(None, options)
-        existing, made = config_file.read(self.folder.config, check=False), self.folder.inventory()
-        if made and (made.id, made.code) != (existing.id, existing.code.model_dump()):
-            code = ", ".join(f"{name} = {value}" for name, value in made.code.items())
-            raise DeployError(
-                f"{self.folder.config}: id and [code] cannot change. Put back {made.id}, {code}"
-            )
-        return layout.configure(existing, options)
-
-    def _save(self, config: Config, options: Options | None = None, *, inside: bool = False) -> None:
-        """`inside` is for Compose, which names the containers, and whose clients run among them."""
-        if not self.folder.config.exists():
-            config_file.write(self.folder.config, config)
-        credentials.ensure(self.folder, config)
-        if options and options.catalog:
-            credentials.keep_catalog_password(self.folder, options.catalog)
-        config_file.write(self.folder.config, config)
-        inventory = self._inventory(config)
-        reachable = config.coordinators if inside else inventory.coordinators
-        write_private(self.folder.client, credentials.client_file(self.folder, config, reachable.values()))
-        self.folder.record(replace(inventory, containers={}) if inside else inventory)
-        for host, members in config.hosts().items() if config.driver == "hosts" else ():
-            for path, contents in credentials.bundle(self.folder, config, members).items():
-                write_private(self.folder.hosts / host / path, contents)
-
-    def _inventory(self, config: Config) -> Inventory:
-        reachable = dict(config.coordinators) | (config.gateway.model_dump() if config.gateway else {})
-        reachable |= {name: f"{addresses.LOOPBACK}:{port}" for name, port in config.published.items()}
-        scheme = "https" if config.tls.enabled else "http"
-        services = {member.rack or member.name for member in config.members() if config.driver == "docker"}
-        return Inventory(
-            id=config.id,
-            driver=config.driver,
-            code=config.code.model_dump(),
-            catalog=launch.catalog_location(self.folder, config),
-            tls=config.tls.enabled,
-            data_dirs={
-                member.name: str(launch.data_dir(self.folder, config, member))
-                for member in config.members()
-                if member.role == "node"
-            },
-            containers={service: layout.docker_name(config.id, service) for service in sorted(services)},
-            coordinators={name: reachable[name] for name in config.coordinators},
-            s3_url=f"{scheme}://{reachable['s3']}" if config.gateway else None,
-            dashboard_url=f"{scheme}://{reachable['dashboard']}" if config.gateway else None,
-        )
+                if was_running:
+                    self._revive(driver, config, coordinators)
 
     def _driver(self, kind: str, cluster_id: str) -> Driver:
         if kind == "hosts":
@@ -251,24 +206,24 @@ class Cluster:
     def _start(self, driver: Driver, config: Config, members: list[Member]) -> Started:
         started = driver.start(config, members)
         if started.moved:
-            self._save(config)
+            records.save(self.folder, config)
         return started
 
     def _ready(self, driver: Driver, config: Config, started: Started) -> Ready:
         expected = started.names - started.failures.keys()
         status = readiness.wait(self.folder, config, expected, whole=not started.failures)
         if readiness.is_outdated(status, config):
-            coordinators = [member for member in config.members() if member.role == "coordinator"]
+            coordinators = config.members("coordinator")
             driver.stop(coordinators)
             self._start(driver, config, coordinators)
             status = readiness.wait(self.folder, config, expected, whole=not started.failures)
         moved = {member.name: member.address for member in config.members() if member.name in started.moved}
-        return Ready(status, self._inventory(config), readiness.down(status) | started.failures, moved)
+        down = readiness.down(status) | {name: started.reason(name) for name in started.failures}
+        return Ready(status, records.inventory(self.folder, config), down, moved)
 
     def _revive(self, driver: Driver, config: Config, members: list[Member]) -> None:
         started = self._start(driver, config, members)
-        for name, why in started.failures.items():
-            raise DeployError(f"{name} cannot start: {why}")
+        started.check(started.failures)
         started.names |= {member.name for member in members}
         if not any(member.role == "coordinator" for member in members) and not readiness.answers(self.folder):
             return
@@ -283,25 +238,23 @@ class Cluster:
         with Client.open(self.folder.root) as client:
             known = {node.name for node in client.status(cached=True).nodes}
             # What an earlier attempt left half added is finished, and not added again.
-            unknown = [m for m in config.members() if m.role == "node" and m.name not in known]
+            unknown = [node for node in config.members("node") if node.name not in known]
             whole = [m.rack for m in unknown if not known & config.racks[m.rack].nodes.keys()]
             if rack is None:
                 width = min(len(other.nodes) for other in config.racks.values())
                 rack = whole[0] if whole else layout.add_rack(config, max(width, config.code.nodes_per_rack))
             elif all(member.rack != rack for member in unknown):
                 layout.add_node(config, rack)
-            self._save(config)
+            records.save(self.folder, config)
             fresh = [name for name in config.racks[rack].nodes if name not in known]
+            started = Started()
             if config.driver != "hosts":
                 wanted = [m for m in config.select(rack) if m.name in fresh or m.role == "relayer"]
                 started = self._start(self._driver(config.driver, config.id), config, wanted)
-                for name, why in started.failures.items():
-                    raise DeployError(f"{name} cannot start: {why}")
+                started.check(started.failures)
             entry = config.racks[rack]
             client.add_nodes(rack, {name: entry.nodes[name].address for name in fresh}, entry.relayer)
-        readiness.wait(
-            self.folder, config, [member.name for member in config.select(rack) if member.name in fresh]
-        )
+        readiness.wait(self.folder, config, [*fresh, *started.names])
         return fresh
 
 

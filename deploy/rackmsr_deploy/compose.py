@@ -72,12 +72,12 @@ def render(options: Options) -> str:
     published = "".join(f" --publish {name}={port}" for name, port in _DEFAULT_PORTS.items())
     confined = {
         "image": "${RACKMSR_IMAGE:-rackmsr}",
+        "pull_policy": "never",
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges"],
     }
     role = {
         **confined,
-        "pull_policy": "never",
         "depends_on": {"init": {"condition": "service_completed_successfully"}},
         "restart": "unless-stopped",
         "stop_grace_period": f"{STOP_SECONDS}s",

@@ -150,14 +150,14 @@ class Config(Section):
         chosen = self.tuning.write_quorum
         return self.code.k + (parity + 1) // 2 if chosen is None else chosen
 
-    def members(self) -> list[Member]:
+    def members(self, role: Role | None = None) -> list[Member]:
         found = [Member(name, "coordinator", (address,)) for name, address in self.coordinators.items()]
         if self.gateway:
             found.append(Member(GATEWAY, "gateway", (self.gateway.s3, self.gateway.dashboard)))
         for name, rack in self.racks.items():
             found.append(Member(f"{name}-relayer", "relayer", (rack.relayer,), name))
             found += [Member(node, "node", (entry.address,), name) for node, entry in rack.nodes.items()]
-        return found
+        return [member for member in found if role in (None, member.role)]
 
     def hosts(self) -> dict[str, list[Member]]:
         """The members on each host; under Docker, in each container."""

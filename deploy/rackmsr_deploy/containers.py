@@ -177,14 +177,14 @@ class DockerDriver:
             if container.status in ("paused", "running"):
                 return
             self._network().connect(container, aliases=[service.name])
-        names = [member.name for member in service.members if member in members]
         is_fresh = not container or container.status != "running"
+        names = [member.name for member in service.members if is_fresh or member in members]
         if is_fresh or not container:
             container = self._run(config, service, container, image_name, started)
             started.names.update(names)
         else:
             self._copy_files(config, service, container)
-        if service.shaped and (is_fresh or len(names) == len(service.members)):
+        if service.shaped and len(names) == len(service.members):
             self._shape(config, container)
 
         try:

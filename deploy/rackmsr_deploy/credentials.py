@@ -64,6 +64,7 @@ def bundle(folder: Folder, config: Config, members: list[Member]) -> dict[str, b
     """The cluster folder of a host or container that runs only `members`, by relative path."""
     paths = [folder.config, *needed_by(folder, config, members)]
     files = {str(path.relative_to(folder.root)): path.read_bytes() for path in paths}
+    files[folder.copy_note.name] = b"One host's part of a cluster folder. Make changes in the original.\n"
     if folder.client_token in paths:
         files[folder.client.name] = client_file(folder, config, config.coordinators.values())
     return files

@@ -1,9 +1,11 @@
 """What a way of running a cluster has to provide. Processes and containers both do."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.processes import Held
 
 
@@ -15,6 +17,15 @@ class Started:
     failures: dict[str, str] = field(default_factory=dict)
     # Members whose port something else had taken.
     moved: set[str] = field(default_factory=set)
+
+    def reason(self, name: str) -> str:
+        """Why it failed, without the name that its own last line starts with."""
+        return self.failures[name].removeprefix(f"{name} cannot run: ")
+
+    def check(self, names: Iterable[str]) -> None:
+        """Raise for the first of these that failed."""
+        for name in filter(self.failures.__contains__, names):
+            raise DeployError(f"{name} cannot start: {self.reason(name)}")
 
 
 class Driver(Protocol):

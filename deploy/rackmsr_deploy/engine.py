@@ -7,7 +7,7 @@ import docker
 from docker.errors import APIError, DockerException
 from requests import RequestException
 
-from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.errors import DeployError, NoDocker
 
 # Longer than any wait inside a container, which an exec sits through in silence.
 _CALL_SECONDS = 300
@@ -19,8 +19,8 @@ def connect() -> docker.DockerClient:
         return docker.from_env(timeout=_CALL_SECONDS, max_pool_size=_CONNECTIONS)
     except (DockerException, RequestException) as error:
         if "Permission denied" in str(error):
-            raise DeployError("this user may not use the Docker engine: join the group `docker`") from None
-        raise DeployError(
+            raise NoDocker("this user may not use the Docker engine: join the group `docker`") from None
+        raise NoDocker(
             "no Docker engine answers. Start one or set DOCKER_HOST; a cluster without --docker needs none"
         ) from None
 

@@ -50,6 +50,7 @@ class Folder:
         self.catalog_password = self.secrets / "catalog.password"
         self.ca = self.secrets / "ca.pem"
         self.ca_key = self.secrets / "ca.key"
+        self.copy_note = self.root / "COPY.txt"
         self._inventory = self.root / "inventory.json"
 
     def certificate(self, host: str) -> Path:

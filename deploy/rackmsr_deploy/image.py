@@ -21,7 +21,7 @@ import docker
 from docker.errors import APIError, BuildError, ImageNotFound
 
 from rackmsr_deploy import engine
-from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.errors import DeployError, NoDocker
 from rackmsr_deploy.local import last_line
 
 DEBIAN_BASE = "rackmsr-base"
@@ -81,7 +81,7 @@ def _fetch(client: docker.DockerClient, name: str) -> str:
         if not _exists(client, name):
             client.images.pull(name)
     except APIError:
-        raise DeployError(
+        raise NoDocker(
             f"the image {name} is not here and cannot be pulled.\n"
             "With no registry in reach, `make base-image` in the source tree builds a base."
         ) from None

@@ -57,8 +57,10 @@ def wait(folder: Folder, config: Config, expected: Collection[str], *, whole: bo
         except RackmsrError as error:
             failure = error
             return False
-        # A node that answers, and is down for what is on its disk, will not come up by waiting.
-        awaited = [name for name, why in down(status).items() if name in expected and _may_pass(why)]
+        # A node that is down for what is on its disk says so under its own name, and waiting will not help.
+        awaited = [
+            name for name, why in down(status).items() if name in expected and not why.startswith(f"{name}: ")
+        ]
         return is_outdated(status, config) or not awaited
 
     with Client.open(folder.root, retry_seconds=0) as client:
@@ -68,7 +70,3 @@ def wait(folder: Folder, config: Config, expected: Collection[str], *, whole: bo
     if not statuses:
         raise DeployError(f"no coordinator was ready within {_READY_SECONDS:.0f} s: {failure}")
     return statuses[0]
-
-
-def _may_pass(detail: str) -> bool:
-    return not detail or "answer" in detail
