@@ -1,7 +1,7 @@
 """A code: a profile with verified coefficients."""
 
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,11 +78,12 @@ class Code:
         profile = self._profile
         return self.decoder(tuple(range(profile.k)), tuple(range(profile.k, profile.n)))
 
-    def decoder(self, have: tuple[int, ...], want: tuple[int, ...]) -> Program:
+    def decoder(self, have: Sequence[int], want: Sequence[int]) -> Program:
         """The program from exactly k shards to any shards, data or parity, each in the order given.
 
         Raises Unrecoverable if `have` is too short, and ValueError if it is otherwise wrong.
         """
+        have, want = tuple(have), tuple(want)
         return PROGRAMS.get((self, have, want), lambda: self._compile_decoder(have, want))
 
     def encode(self, data: NDArray[np.uint8], out: NDArray[np.uint8] | None = None) -> NDArray[np.uint8]:

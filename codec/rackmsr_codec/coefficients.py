@@ -20,7 +20,7 @@ _REMEMBERED_PROFILES = 64
 
 @lru_cache(_REMEMBERED_PROFILES)
 def verify(profile: Profile, coefficients: tuple[int, ...]) -> None:
-    """Raise CoefficientError unless the coefficients make every decode and every repair possible.
+    """Raise CoefficientError unless the coefficients guarantee every decode and every repair.
 
     All points must differ, and in each group every set of up to r nodes, and of up to n̄ − k̄ racks,
     must be determined by as many checks as it has members.
@@ -38,7 +38,7 @@ def verify(profile: Profile, coefficients: tuple[int, ...]) -> None:
     for racks in _groups(profile):
         own = coefficients[racks.start * profile.slices : racks.stop * profile.slices]
         if fault := _group_fault(profile, racks, own):
-            raise CoefficientError(f"these coefficients cannot recover {fault}")
+            raise CoefficientError(f"with these coefficients the local checks cannot recover {fault}")
 
 
 @lru_cache(_REMEMBERED_PROFILES)

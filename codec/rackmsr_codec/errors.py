@@ -10,7 +10,7 @@ class ProfileError(CodecError, ValueError):
 
 
 class CoefficientError(CodecError, ValueError):
-    """These coefficients would leave some loss of up to r shards beyond repair."""
+    """These coefficients do not guarantee that every loss of up to r shards can be repaired."""
 
 
 class KernelError(CodecError):

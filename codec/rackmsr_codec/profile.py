@@ -116,7 +116,7 @@ class Profile:
         """Raise ValueError unless the argument called `name` lists distinct shards of this profile."""
         count = self.n
         for shard in shards:
-            if not isinstance(shard, int) or not 0 <= shard < count:
+            if not hasattr(shard, "__index__") or shard not in range(count):
                 raise ValueError(f"{name} holds {shard!r}, but shards are numbered 0 to {count - 1}")
         if len(set(shards)) < len(shards):
             raise ValueError(f"{name} names a shard twice: {shards}")
@@ -186,6 +186,12 @@ def _nearest(wanted: _Shape) -> Iterator[_Shape]:
             ),
             abs(shape.helpers - wanted.helpers),
             shape.family != wanted.family,
+            FAMILIES.index(shape.family),
         )
 
-    return (shape for shape in sorted(sorted(candidates), key=distance) if not _broken_rule(shape))
+    offered = set()
+    for shape in sorted(sorted(candidates), key=distance):
+        numbers = shape._replace(family="")  # The same numbers in the other family are no real choice.
+        if numbers not in offered and not _broken_rule(shape):
+            offered.add(numbers)
+            yield shape

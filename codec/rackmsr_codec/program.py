@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from rackmsr_codec.kernel import Buffer, _native, active_path
 
-CACHE_BYTES = 16 * 1024 * 1024
+CACHE_BYTES = 32 * 1024 * 1024
 # What the key and the Python objects of a cached program weigh, generously.
 _ENTRY_BYTES = 4096
 

@@ -17,6 +17,7 @@ _FILES = sorted((Path(__file__).parents[1] / "data" / "vectors").glob("*.json"))
 VECTORS = {
     path.stem: vector for path in _FILES if (vector := json.loads(path.read_text()))["field_order"] == 256
 }
+assert len(VECTORS) == 7, "some of tests/data/vectors is missing"
 
 
 def code_of(vector: dict) -> Code:

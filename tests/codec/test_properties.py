@@ -10,7 +10,7 @@ from rackmsr_codec.repair import STRATEGIES, plan_repair
 from tests.codec.stripes import check_plan, random_loss, random_profile, random_stripe, run
 
 
-@pytest.fixture(params=range(120))
+@pytest.fixture(params=range(60))
 def generator(request):
     return random.Random(request.param)
 

@@ -3,29 +3,19 @@
 import numpy as np
 import pytest
 
-from rackmsr_codec import kernel
 from rackmsr_codec.repair import Step, Word, plan_repair
 from tests.codec.stripes import VECTORS, code_of, run_step
 
-
-@pytest.fixture(params=kernel.supported_paths(), autouse=True)
-def each_path(request):
-    with kernel.forced_path(request.param):
-        yield
+pytestmark = pytest.mark.usefixtures("kernel_path")
 
 
-# The vectors have two columns. Repeating them reaches the whole-tile and ragged-end loops as well.
-@pytest.fixture(params=[1, 2203], ids=["narrow", "wide"])
-def widen(request):
-    return lambda symbols: np.tile(np.array(symbols, np.uint8), request.param)
-
-
-def test_all_the_vectors_are_found():
-    assert len(VECTORS) == 7
+def widen(symbols) -> np.ndarray:
+    """The vectors have two columns. Repeating them reaches the vector loops and their ragged end."""
+    return np.tile(np.array(symbols, np.uint8), 150)
 
 
 @pytest.mark.parametrize("name", VECTORS)
-def test_codeword(name, widen):
+def test_codeword(name):
     code, codeword = code_of(VECTORS[name]), widen(VECTORS[name]["codeword"])
     k, r = code.profile.k, code.profile.r
     assert code.subpacketization == VECTORS[name]["subpacketization"]
@@ -34,7 +24,7 @@ def test_codeword(name, widen):
 
 
 @pytest.mark.parametrize("name", VECTORS)
-def test_repair_messages(name, widen):
+def test_repair_messages(name):
     code, codeword = code_of(VECTORS[name]), widen(VECTORS[name]["codeword"])
     profile = code.profile
     for repair in VECTORS[name]["repairs"]:

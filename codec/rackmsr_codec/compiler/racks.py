@@ -1,5 +1,6 @@
 """Decoding by way of rack sums, which split the r checks into u small codes of about r/u checks each."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -38,10 +39,8 @@ def decode(
     circuit: Circuit, profile: Profile, racks: Sequence[Rack], have: Mapping[int, Vector], want: Sequence[int]
 ) -> list[Vector]:
     """The shards `want`, from exactly k shards."""
-    partial = {profile.rack_of(shard) for shard in have} & {
-        profile.rack_of(shard) for shard in range(profile.n) if shard not in have
-    }
-    if len(partial) <= 1:
+    counts = Counter(map(profile.rack_of, have))
+    if sum(count < profile.nodes_per_rack for count in counts.values()) <= 1:
         shards = _decode_whole_racks(circuit, profile, racks, have)
     else:
         shards = _decode_scattered(circuit, profile, racks, have, want)
@@ -66,8 +65,8 @@ def _decode_whole_racks(
                 sums[index] = rack_sums(circuit, rack, [shards[shard] for shard in own])
         lost = [index for index in range(profile.racks) if index not in sums]
         known = [(racks[index].word(word), vectors[word]) for index, vectors in sums.items()]
-        members = [racks[index].word(word) for index in lost]
-        for index, vector in zip(lost, recover(circuit, members, known), strict=True):
+        found = recover(circuit, [racks[index].word(word) for index in lost], known)
+        for index, vector in zip(lost, found, strict=True):
             unknown.setdefault(index, []).append(vector)
             own = profile.shards_of(index)
             survivors = {shard - own.start: have[shard] for shard in own if shard in have}

@@ -38,7 +38,8 @@ static const char *check_operation(const struct program *program, const struct o
 /* NULL if the program is safe to run, else why not. It borrows `words`. */
 const char *program_parse(struct program *program, const uint32_t *words, size_t count) {
     *program = (struct program){0};
-    if (count < HEADER_WORDS || count - HEADER_WORDS < (uint64_t)words[0] + words[1]) return "it is cut short";
+    if (count < HEADER_WORDS || count - HEADER_WORDS < (uint64_t)words[0] + words[1])
+        return "it is cut short";
     program->inputs = words[0];
     program->outputs = words[1];
     program->scratch_rows = words[2];

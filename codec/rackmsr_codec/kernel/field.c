@@ -36,7 +36,8 @@ bool field_reduce(uint8_t *matrix, size_t rows, size_t columns) {
     for (size_t step = 0; step < rows; step++) {
         uint8_t *pivot = matrix + step * columns;
         for (size_t below = step + 1; below < rows && !pivot[step]; below++)
-            if (matrix[below * columns + step]) add_multiple(pivot, matrix + below * columns, 1, step, columns);
+            if (matrix[below * columns + step])
+                add_multiple(pivot, matrix + below * columns, 1, step, columns);
         if (!pivot[step]) return false;
         const uint8_t *scale = field_products[inverses[pivot[step]]];
         for (size_t column = step; column < columns; column++) pivot[column] = scale[pivot[column]];

@@ -22,7 +22,8 @@ SPECIALIZED void product(const struct operation *operation, struct tile tile, si
     for (size_t at = 0; at < tile.columns; at += lanes * sizeof(vector)) {
         vector sums[MAX_TARGETS][LANES(1)];
         if (addend_slots) {
-            EACH(t, targets) EACH(v, lanes) sums[t][v] = load(tile.rows[addend_slots[t]] + at + v * sizeof(vector));
+            EACH(t, targets) EACH(v, lanes)
+                sums[t][v] = load(tile.rows[addend_slots[t]] + at + v * sizeof(vector));
         } else {
             EACH(t, targets) EACH(v, lanes) sums[t][v] = zero();
         }

@@ -106,7 +106,8 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "OsOOn", &capsule, &name, &inputs, &outputs, &width)) return NULL;
     const struct program *program = PyCapsule_GetPointer(capsule, CAPSULE);
     const struct path *path = program ? find_path(name) : NULL;
-    if (!path || !has_length(inputs, program->inputs, "input") || !has_length(outputs, program->outputs, "output"))
+    if (!path || !has_length(inputs, program->inputs, "input") ||
+        !has_length(outputs, program->outputs, "output"))
         return NULL;
     if (width < 0) return PyErr_Format(PyExc_ValueError, "width must not be negative, but is %zd", width);
 
@@ -142,7 +143,8 @@ static PyObject *reduce(PyObject *module, PyObject *arguments) {
     PyObject *result =
         rows > 0 && view.len % rows == 0 && view.len / rows >= rows
             ? PyBool_FromLong(field_reduce(view.buf, (size_t)rows, (size_t)(view.len / rows)))
-            : PyErr_Format(PyExc_ValueError, "%zd bytes are not a square or wide matrix of %zd rows", view.len, rows);
+            : PyErr_Format(PyExc_ValueError, "%zd bytes are not a square or wide matrix of %zd rows",
+                           view.len, rows);
     PyBuffer_Release(&view);
     return result;
 }
@@ -161,7 +163,9 @@ static PyMethodDef methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1, .m_methods = methods};
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1, .m_methods = methods,
+};
 
 PyMODINIT_FUNC PyInit__native(void) {
     field_init();

@@ -43,7 +43,8 @@ static bool agrees_on(const struct path *path, enum kind kind, uint32_t targets,
 /* Runs every loop of the path, and multiplies every byte value by every coefficient. */
 bool path_agrees_with_portable(const struct path *path) {
     for (uint32_t targets = 1; targets <= MAX_TARGETS; targets++)
-        if (!agrees_on(path, PRODUCT, targets, targets % 2) || !agrees_on(path, SUMMED, targets, !(targets % 2)))
+        if (!agrees_on(path, PRODUCT, targets, targets % 2) ||
+            !agrees_on(path, SUMMED, targets, !(targets % 2)))
             return false;
     return agrees_on(path, FOURIER, 3, false);
 }
