@@ -125,7 +125,7 @@ def gateway(request, start_module_cluster):
 
 
 @pytest.mark.timeout(4 * TOOL_SECONDS)
-@pytest.mark.parametrize(("gateway", "kind"), CASES, indirect=["gateway"])
+@pytest.mark.parametrize(("gateway", "kind"), CASES, indirect=["gateway"], scope="module")
 def test_a_tree_round_trips_healthy_and_with_a_rack_down(gateway, tree, tmp_path, kind):
     tool, name, expected = kind(gateway), kind.__name__.lower(), digests(tree)
 

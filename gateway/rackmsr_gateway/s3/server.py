@@ -120,7 +120,7 @@ class S3Server:
         # Never the query string or a header: they hold the signature.
         path = exchange.http.raw_path.partition("?")[0]
         log.log(
-            logging.WARNING if exchange.status >= 500 else logging.INFO,
+            logging.WARNING if exchange.status >= 500 and exchange.status != 501 else logging.INFO,
             "%s %s %r %d in=%d out=%d %.1f ms%s",
             exchange.http.remote,
             exchange.operation,

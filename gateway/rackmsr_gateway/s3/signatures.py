@@ -4,8 +4,10 @@ import base64
 import hashlib
 import hmac
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import datetime
+from functools import lru_cache
 from urllib.parse import quote
 
 from rackmsr_gateway.s3.errors import S3Error
@@ -16,6 +18,8 @@ UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 _ALGORITHM = "AWS4-HMAC-SHA256"
 _CLOCK_SKEW_SECONDS = 15 * 60
 _URL_LIFETIME_SECONDS = 7 * 24 * 3600
+_REMEMBERED_SCOPES = 16
+_TIMESTAMP = re.compile("[0-9]{8}T[0-9]{6}Z")
 _EMPTY_SHA256 = hashlib.sha256().hexdigest()
 _CREDENTIAL = re.compile(r"(?P<access_key>.+)/(?P<scope>(?P<day>[0-9]{8})/[^/]*/s3/aws4_request)")
 _V4_PARAMETERS = (
@@ -41,9 +45,7 @@ class Chain:
     """The signatures of a request and then of its chunks, each of which covers the one before."""
 
     def __init__(self, secret_key: str, timestamp: str, scope: str) -> None:
-        self._key = f"AWS4{secret_key}".encode()
-        for step in scope.split("/"):
-            self._key = hmac.digest(self._key, step.encode(), "sha256")
+        self._key = _signing_key(secret_key, scope)
         self._context = (timestamp, scope)
         self._last = ""
 
@@ -197,11 +199,19 @@ def _unfold(request: Request, signature_parameters: tuple[str, ...]) -> Request:
     return replace(request, query=query, headers=headers)
 
 
+@lru_cache(_REMEMBERED_SCOPES)
+def _signing_key(secret_key: str, scope: str) -> bytes:
+    key = f"AWS4{secret_key}".encode()
+    for step in scope.split("/"):
+        key = hmac.digest(key, step.encode(), "sha256")
+    return key
+
+
 def _seconds(timestamp: str, code: str) -> float:
-    try:
-        return datetime.strptime(timestamp, "%Y%m%dT%H%M%SZ").replace(tzinfo=UTC).timestamp()
-    except ValueError:
-        raise S3Error(code, f"x-amz-date must look like 20250131T235959Z, not {timestamp!r}") from None
+    with suppress(ValueError):
+        if _TIMESTAMP.fullmatch(timestamp):
+            return datetime.fromisoformat(timestamp).timestamp()
+    raise S3Error(code, f"x-amz-date must look like 20250131T235959Z, not {timestamp!r}")
 
 
 def _check_expiry(expires_at: float, now: float) -> None:
