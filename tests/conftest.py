@@ -47,3 +47,14 @@ def pytest_runtest_makereport(item, call):
                     if lines:
                         report.sections.append((log.name, "\n".join(lines[-_LOG_LINES:])))
     return report
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A running server; `new_database()` gives a URL."""
+    from tests.postgres import binaries, running_server
+    from tests.support import require
+
+    require(binaries(), "a PostgreSQL server (Debian's package postgresql)")
+    with running_server() as server:
+        yield server

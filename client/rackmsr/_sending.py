@@ -51,7 +51,7 @@ def send(
         last = _Attempt(start, source, checksums)
         return last.run(coordinator)
 
-    return transport.attempt(attempt, may_repeat=lambda: repeatable or last is None)
+    return transport.attempt(attempt, writes=True, may_repeat=lambda: repeatable or last is None)
 
 
 class _Attempt:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from rackmsr_proto import channels
-from rackmsr_proto.errors import InvalidArgument, Unreachable, from_status
+from rackmsr_proto import channels, methods
+from rackmsr_proto.errors import InvalidArgument, Unavailable, Unreachable, from_status
 from rackmsr_proto.methods import Method, serialize
 
 T = TypeVar("T")
@@ -17,6 +17,7 @@ Reply = TypeVar("Reply")
 # For calls that do a bounded amount of work. The others last as long as keepalive finds the server alive.
 SHORT_CALL_SECONDS = 120.0
 _RETRY_PAUSE_SECONDS = 0.1
+_WRITES = (methods.PUT_ONCE, methods.DELETE, methods.COMPLETE_UPLOAD)
 
 
 class Coordinator:
@@ -67,7 +68,13 @@ class Transport:
         self._retry_seconds = retry_seconds
         self._preferred = 0
 
-    def attempt(self, action: Callable[[Coordinator], T], may_repeat: Callable[[], bool] = lambda: True) -> T:
+    def attempt(
+        self,
+        action: Callable[[Coordinator], T],
+        *,
+        writes: bool = False,
+        may_repeat: Callable[[], bool] = lambda: True,
+    ) -> T:
         """Run `action` on each coordinator in turn, until one answers or the time for retries is up."""
         count = len(self._coordinators)
         first, failures, deadline = self._preferred, 0, None
@@ -81,13 +88,17 @@ class Transport:
                 deadline = deadline or time.monotonic() + self._retry_seconds
                 if not may_repeat() or (failures >= count and time.monotonic() >= deadline):
                     raise Unreachable(f"{error}. Is the cluster running? `rackmsr up` starts it") from None
+            except Unavailable as error:
+                if writes and failures:
+                    raise Unreachable(f"{error}. An earlier try got no answer, and may take effect") from None
+                raise
             if failures % count == 0:
                 time.sleep(_RETRY_PAUSE_SECONDS)
 
     def call(
         self, method: Method[Any, Reply], request: Message | bytes, timeout: float | None = SHORT_CALL_SECONDS
     ) -> Reply:
-        return self.attempt(lambda coordinator: coordinator.call(method, request, timeout))
+        return self.attempt(lambda each: each.call(method, request, timeout), writes=method in _WRITES)
 
     def close(self) -> None:
         for coordinator in self._coordinators:

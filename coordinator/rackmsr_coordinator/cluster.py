@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
@@ -21,6 +21,8 @@ from rackmsr_proto.meter import COORDINATOR, Meter, Tally
 from rackmsr_proto.peers import Peers
 from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_proto.v1.storage_pb2 import Profile
+
+T = TypeVar("T")
 
 HEARTBEAT_SECONDS = members.LEASE_SECONDS / 4
 
@@ -53,7 +55,7 @@ class Cluster:
     def tally(self, operation: str) -> Tally:
         return Tally(self.meter, COORDINATOR, operation)
 
-    def in_background(self, chore: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def in_background(self, chore: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         return self._peers.in_background(chore)
 
     async def require_catalog(self) -> None:

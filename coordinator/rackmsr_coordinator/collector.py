@@ -22,8 +22,11 @@ def shard_list(files: Sequence[File]) -> ShardList:
     return ShardList(shards=[ShardId(segment_id=file.segment_id, index=file.position) for file in files])
 
 
-async def abandon(cluster: Cluster, serials: Sequence[int]) -> None:
-    """Remove a failed write's shards at once, so that no recovery can take it for one that succeeded."""
+async def abandon(cluster: Cluster, serials: Sequence[int]) -> bool:
+    """Remove a failed write's shards at once, so that no recovery can take it for one that succeeded.
+
+    Returns False if the catalog could not be told, in which case the write may yet be committed.
+    """
     try:
         by_node = defaultdict(list)
         for file in await cluster.catalog.write(trash.abandon, serials):
@@ -31,6 +34,8 @@ async def abandon(cluster: Cluster, serials: Sequence[int]) -> None:
         await asyncio.gather(*(_delete(cluster, node, files) for node, files in by_node.items() if node.up))
     except RackmsrError as error:
         log.warning("a failed write is left for the collector: %s", error)
+        return False
+    return True
 
 
 async def collect(cluster: Cluster) -> bool:

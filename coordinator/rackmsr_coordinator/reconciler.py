@@ -4,9 +4,7 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-
-from sqlalchemy import Connection
+from collections.abc import Sequence
 
 from rackmsr_coordinator.catalog import damage, findings, members, trash
 from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState
@@ -26,6 +24,8 @@ class Reconciler:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._running: dict[int, asyncio.Task[None]] = {}
+        # By node: the incarnation of its last full pass, and the segments to look at again.
+        self._passes: dict[int, tuple[str, set[int]]] = {}
 
     def start_changed(self) -> list[asyncio.Task[None]]:
         """Begin on each node that has restarted, or noticed a change to its folder, since its last pass."""
@@ -35,7 +35,7 @@ class Reconciler:
         for node in health.serving():
             task = self._running.get(node.id)
             if node.up and node.report.incarnation != node.reconciled and (task is None or task.done()):
-                self._running[node.id] = self._cluster.in_background(self._try(node))
+                self._running[node.id] = self._cluster.in_background(self._take_in_change(node))
         return [task for task in self._running.values() if not task.done()]
 
     async def catch_up(self, timeout: float | None = None) -> None:
@@ -54,22 +54,37 @@ class Reconciler:
     async def reconcile(self, node: Node, *, note_unknown: bool = False) -> bool:
         if not node.up:
             return False
-        incarnation = node.report.incarnation
         try:
             await self._find_missing(node)
-            unknown = await self._find_extra(node, note_unknown)
+            node.unknown_shards = unknown = await self._find_extra(node, note_unknown)
         except PeerFault as error:
             await self._cluster.health.blame(error.fault)
             return False
-        await self._cluster.catalog.jot(
-            members.update_node, node.id, reconciled=incarnation, unknown_shards=unknown
-        )
-        node.reconciled, node.unknown_shards = incarnation, unknown
+        await self._cluster.catalog.jot(members.update_node, node.id, unknown_shards=unknown)
         return True
 
-    async def _try(self, node: Node) -> None:
+    async def _take_in_change(self, node: Node) -> None:
+        """A full pass, and on later calls the segments that were being written during it.
+
+        Such a write may have reached the node before it was wiped, and be committed after the pass.
+        """
+        catalog, incarnation = self._cluster.catalog, node.report.incarnation
         try:
-            await self.reconcile(node)
+            busy = await catalog.read(damage.being_written)
+            passed, unsettled = self._passes.get(node.id, ("", set()))
+            if passed == incarnation:
+                await self._compare(node, await catalog.read(damage.held_among, node.id, unsettled - busy))
+                unsettled &= busy
+            elif await self.reconcile(node):
+                unsettled = busy
+            else:
+                return
+            self._passes[node.id] = incarnation, unsettled
+            if not unsettled:
+                await catalog.jot(members.update_node, node.id, reconciled=incarnation)
+                node.reconciled = incarnation
+        except PeerFault as error:
+            await self._cluster.health.blame(error.fault)
         except Exception:
             log.exception("could not check the files of %s", node.name)
 
@@ -78,19 +93,24 @@ class Reconciler:
         states = (*KEPT, SegmentState.ORPHAN)
         while held := await catalog.read(damage.held_by, node.id, after, limits.PAGE_ENTRIES, states):
             after = held[-1].serial
-            absent = await self.absent(
-                node, [File(node.id, shard.segment_id, shard.position) for shard in held]
-            )
-            gone, back = [], []
-            for shard in held:
-                name = (shard.segment_id, shard.position)
-                if name in absent and shard.state != ShardState.MISSING:
-                    gone.append(name)
-                elif name not in absent and shard.state == ShardState.MISSING:
-                    back.append(name)
-            if gone or back:
-                log.warning("%s has lost %d shards, and has %d again", node.name, len(gone), len(back))
-                await catalog.jot(_mark, node.id, gone, back)
+            await self._compare(node, held)
+
+    async def _compare(self, node: Node, held: Sequence[damage.Held]) -> None:
+        files = [File(node.id, shard.segment_id, shard.position) for shard in held]
+        absent = await self.absent(node, files) if files else set()
+        gone, back = [], []
+        for shard in held:
+            name = (shard.segment_id, shard.position)
+            if name in absent and shard.state != ShardState.MISSING:
+                gone.append(name)
+            elif name not in absent and shard.state == ShardState.MISSING:
+                back.append(name)
+        for found, state in ((gone, ShardState.MISSING), (back, ShardState.SOUND)):
+            if found:
+                log.warning(
+                    "%d shards on %s are %s", len(found), node.name, "gone" if found is gone else "back"
+                )
+                await self._cluster.catalog.jot(damage.mark, node.id, found, state)
 
     async def _find_extra(self, node: Node, note_unknown: bool) -> int:
         """Returns how many files the catalog has never heard of. Those are left alone."""
@@ -125,10 +145,3 @@ class Reconciler:
     async def absent(self, node: Node, files: Sequence[File]) -> set[tuple[bytes, int]]:
         reply = await self._cluster.health.peer(node).call(methods.FIND_MISSING, shard_list(files))
         return {(shard.segment_id, shard.index) for shard in reply.shards}
-
-
-def _mark(
-    db: Connection, node: int, gone: Iterable[tuple[bytes, int]], back: Iterable[tuple[bytes, int]]
-) -> None:
-    damage.mark(db, node, list(gone), ShardState.MISSING)
-    damage.mark(db, node, list(back), ShardState.SOUND)

@@ -19,7 +19,7 @@ from rackmsr_coordinator.catalog.versions import Outcome
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.segment_writer import SegmentWriter
 from rackmsr_proto import limits
-from rackmsr_proto.errors import InvalidArgument, Unavailable
+from rackmsr_proto.errors import InvalidArgument, Unavailable, Unreachable
 from rackmsr_proto.keys import quote
 from rackmsr_proto.v1.storage_pb2 import Extent, Version
 
@@ -34,10 +34,12 @@ async def writing(cluster: Cluster, version: Version, write_id: bytes) -> AsyncI
     with cluster.holding(write_id):
         try:
             yield write
+        except Unavailable as error:
+            if not await write.clean_up():
+                raise Unreachable("the catalog does not answer, and the write may yet take effect") from error
+            raise
         finally:
-            if leftovers := write.stop():
-                # In a task of its own, which goes on if the client hangs up.
-                await asyncio.shield(cluster.in_background(collector.abandon(cluster, leftovers)))
+            await write.clean_up()
 
 
 class Write:
@@ -89,8 +91,8 @@ class Write:
         )
         self._keep(self._written)
 
-    def stop(self) -> list[int]:
-        """End all sending. Returns the serials of the segments that may not have been committed."""
+    async def clean_up(self) -> bool:
+        """End all sending, and remove the segments that were not committed. False if that has to wait."""
         if self._sealing:
             writer, task = self._sealing
             if task.done() and not task.cancelled():
@@ -99,7 +101,11 @@ class Write:
             writer.close()
         if self._writer:
             self._writer.close()
-        return sorted(self._uncommitted)
+        leftovers, self._uncommitted = sorted(self._uncommitted), set()
+        if not leftovers:
+            return True
+        # In a task of its own, which goes on if the client hangs up.
+        return await asyncio.shield(self._cluster.in_background(collector.abandon(self._cluster, leftovers)))
 
     def _keep(self, committed: list[Written]) -> None:
         self._uncommitted.difference_update(segment.serial for segment in committed)

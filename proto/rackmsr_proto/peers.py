@@ -19,6 +19,7 @@ from rackmsr_proto.methods import Method
 from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply, PingRequest
 from rackmsr_proto.v1.settings_pb2 import Settings
 
+T = TypeVar("T")
 Reply = TypeVar("Reply")
 
 # For how many seconds the peer may show no sign of life. Asked again as the wait goes on.
@@ -46,7 +47,7 @@ class Peers:
             files = (settings.ca_file, settings.key_file, settings.certificate_file)
             self._tls = grpc.ssl_channel_credentials(*map(channels.read_credential, files))
         self._peers: dict[str, Peer] = {}
-        self._chores: set[asyncio.Task[None]] = set()
+        self._chores: set[asyncio.Task[Any]] = set()
 
     def get(self, endpoint: Endpoint) -> "Peer":
         peer = self._peers.get(endpoint.name)
@@ -61,7 +62,7 @@ class Peers:
             return grpc.aio.secure_channel(address, self._tls, channels.CLIENT_OPTIONS)
         return grpc.aio.insecure_channel(address, channels.CLIENT_OPTIONS)
 
-    def in_background(self, chore: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def in_background(self, chore: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(chore)
         self._chores.add(task)
         task.add_done_callback(self._chores.discard)

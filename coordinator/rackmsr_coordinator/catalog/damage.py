@@ -5,9 +5,21 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, ScalarSelect, Subquery, bindparam, func, or_, select, union_all, update
+from sqlalchemy import (
+    Connection,
+    ScalarSelect,
+    Select,
+    Subquery,
+    bindparam,
+    func,
+    or_,
+    select,
+    union_all,
+    update,
+)
 
-from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState, segments, shards
+from rackmsr_coordinator.catalog.database import batches
+from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState, queue, segments, shards
 
 
 class Summary(NamedTuple):
@@ -98,13 +110,26 @@ def mark(db: Connection, node: int, found: Sequence[tuple[bytes, int]], state: S
 
 def held_by(db: Connection, node: int, after: int, limit: int, states: Sequence[str] = KEPT) -> list[Held]:
     """The node's shards of segments with serials above `after`, in order."""
-    segment_id = select(segments.c.id).where(segments.c.serial == shards.c.segment).scalar_subquery()
-    query = (
-        select(shards.c.segment, segment_id, shards.c.position, shards.c.state)
-        .where(shards.c.node == node, shards.c.segment > after, state_of(shards.c.segment).in_(states))
-        .order_by(shards.c.segment)
-    )
+    query = _held(node, states).where(shards.c.segment > after).order_by(shards.c.segment)
     return [Held(*row) for row in db.execute(query.limit(limit))]
+
+
+def held_among(db: Connection, node: int, serials: Collection[int]) -> list[Held]:
+    queries = (_held(node, KEPT).where(shards.c.segment.in_(batch)) for batch in batches(serials))
+    return [Held(*row) for query in queries for row in db.execute(query)]
+
+
+def _held(node: int, states: Sequence[str]) -> Select[int, bytes, int, int]:
+    segment_id = select(segments.c.id).where(segments.c.serial == shards.c.segment).scalar_subquery()
+    query = select(shards.c.segment, segment_id, shards.c.position, shards.c.state)
+    return query.where(shards.c.node == node, state_of(shards.c.segment).in_(states))
+
+
+def being_written(db: Connection) -> set[int]:
+    """The segments of the puts and repairs in progress."""
+    pending = (segments.c.state == SegmentState.PENDING) & segments.c.due.is_not(None)
+    claimed = select(queue.c.segment).where(queue.c.claimed_by > "")
+    return set(db.scalars(union_all(select(segments.c.serial).where(pending), claimed)))
 
 
 def load_of(db: Connection, nodes: Collection[int]) -> tuple[int, int]:

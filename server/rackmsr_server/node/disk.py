@@ -101,7 +101,7 @@ class Disk:
         self.check()
         with self._blaming():
             free, capacity = self._room()
-            if free and not (self._root / "reserve").exists():
+            if free > _RESERVE_FILE_BYTES and not (self._root / "reserve").exists():
                 self._make_reserve()
         return PingReply(
             incarnation=self._incarnation,
@@ -274,8 +274,12 @@ class Disk:
         return self._label
 
     def _make_reserve(self) -> None:
-        with suppress(FileExistsError), (self._root / "reserve").open("xb") as file:
-            file.write(os.urandom(_RESERVE_FILE_BYTES))  # Zeros might be compressed away.
+        path = self._root / "reserve"
+        try:
+            path.write_bytes(os.urandom(_RESERVE_FILE_BYTES))  # Zeros might be compressed away.
+        except OSError as error:
+            log.warning("cannot write %s: %s", path, error.strerror)
+            path.unlink(missing_ok=True)
 
     def _count(self) -> None:
         seen = self._fingerprint()

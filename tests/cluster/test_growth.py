@@ -1,0 +1,120 @@
+"""Clusters larger than their code: spares, additions and drains."""
+
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from rackmsr import NotFound, PreconditionFailed
+from tests.harness import SMALL, wait_until
+from tests.support import COLLECT_SECONDS, MIB, content, file_count, lose_catalog, wait_healthy
+
+OBJECTS = {f"object{number}": content(30_000 + number, number) for number in range(40)}
+
+
+@pytest.fixture(scope="module")
+def cluster(start_module_cluster):
+    cluster = start_module_cluster(
+        **SMALL, spare_racks=1, spare_nodes=1, auto_repair=True, repair_delay_seconds=1
+    )
+    for key, body in OBJECTS.items():
+        cluster.client.put(key, body)
+    return cluster
+
+
+def check(cluster):
+    """Once the collector is done, each segment has two nodes in each of four racks and reads back."""
+    wait_until(lambda: file_count(cluster) == 8 * len(OBJECTS), COLLECT_SECONDS)
+    holders = defaultdict(dict)
+    for node in cluster.nodes:
+        for path in cluster.shard_files(node):
+            holders[path.stem][int(path.suffix[1:])] = node
+    for nodes in holders.values():
+        racks = [nodes[index].split("-")[0] for index in range(8)]
+        assert len(set(nodes.values())) == 8 and racks[::2] == racks[1::2] and len(set(racks)) == 4
+    assert all(cluster.client.get(key) == body for key, body in OBJECTS.items())
+    assert cluster.client.status().missing_shards == 0
+
+
+def cross_rack(cluster):
+    return Counter(
+        {
+            (f.source, f.destination): f.payload_bytes
+            for f in cluster.client.traffic().flows
+            if f.crosses_racks
+        }
+    )
+
+
+def test_a_dead_node_is_rebuilt_in_its_rack_from_every_other_rack(cluster):
+    shards = len(cluster.shard_files("rack0-node0"))
+    cluster.fault("kill", "rack0-node0")
+    [report] = wait_until(lambda: cluster.client.traffic().repairs, 60)
+    assert (report.rebuilt_shards, report.cross_rack_payload_bytes) == (shards, 1.5 * report.rebuilt_bytes)
+    assert (+cross_rack(cluster)).keys() == {(f"rack{helper}", "rack0") for helper in range(1, 5)}
+    assert cluster.client.status().health == "healthy"
+    assert cluster.client.put("avoiding", b"x").missing_shards == 0
+    cluster.client.delete("avoiding")
+
+
+def test_without_a_spare_status_says_what_it_waits_for(cluster):
+    cluster.fault("kill", "rack0-node1")
+    [note] = cluster.client.status().notes
+    assert note.startswith("rack0-node1 is down and rack0 has no spare node")
+    assert cluster.client.repair().waiting == [note]
+
+
+def test_a_dead_rack_is_rebuilt_on_the_spare_and_its_return_confuses_nothing(cluster):
+    cluster.fault("kill", "rack0")
+    wait_until(lambda: cluster.client.status().health == "healthy", 60)
+    # A catalog lost now must be rebuilt from two copies of some shards.
+    lose_catalog(cluster)
+    cluster.up()
+    assert cluster.client.recover_catalog().objects == len(OBJECTS)
+    check(cluster)
+
+
+def test_a_drain_within_a_rack_moves_nothing_across_racks(cluster):
+    before, folder = cross_rack(cluster), cluster.data_dir("rack1-node0")
+    with ThreadPoolExecutor() as pool:
+        drain = pool.submit(cluster.cli, "node", "drain", "rack1-node0")
+        while not drain.done():
+            assert cluster.client.status(cached=True).missing_shards == 0
+            assert cluster.client.get("object7") == OBJECTS["object7"]
+    drain.result()
+    assert cross_rack(cluster) == before
+    assert "rack1-node0" not in [node.name for node in cluster.client.status().nodes]
+    assert not [path for path in folder.glob("shards/*") if path.stat().st_size > 5000]
+    check(cluster)
+
+
+def test_a_drain_with_no_room_is_refused(cluster):
+    with pytest.raises(PreconditionFailed, match=r"no room to drain rack1-node1.*node add rack1"):
+        cluster.client.drain("rack1-node1")
+    with pytest.raises(NotFound, match="rack9"):
+        cluster.client.drain("rack9")
+    assert {node.membership for node in cluster.client.status().nodes} == {"active"}
+
+
+def test_a_rack_drain_resumes_after_a_crash(start_cluster):
+    cluster = start_cluster(**SMALL, repair_bytes_per_second=MIB // 4)
+    for key, body in OBJECTS.items():
+        cluster.client.put(key, body)
+    with pytest.raises(PreconditionFailed, match="rack add"):
+        cluster.client.drain("rack2")
+    cluster.cli("rack", "add")
+    with ThreadPoolExecutor() as pool:
+        pool.submit(cluster.client.drain, "rack2")
+        wait_until(lambda: cluster.client.status(cached=True).queued_segments)
+        cluster.fault("kill", "coordinator0")
+    assert len(cluster.shard_files("rack2-node0")) == len(OBJECTS)
+    cluster.fault("restore", "coordinator0")
+
+    def drained():
+        status = cluster.client.status()
+        assert status.missing_shards == 0
+        return "rack2" not in [rack.name for rack in status.racks]
+
+    wait_until(drained, 90)
+    wait_healthy(cluster)
+    check(cluster)

@@ -1,0 +1,40 @@
+"""Bugs that tests plant in a real server, to show that they are caught. See `tests.support.plant`."""
+
+import itertools
+import os
+import sys
+
+
+def wrong_sums():
+    """A helper whose arithmetic is wrong, so that its messages carry good checksums of bad bytes."""
+    from rackmsr_server.relayer.sources import Sources
+
+    combine = Sources.combine
+
+    async def lying(*arguments):
+        message = await combine(*arguments)
+        message[0] ^= 1
+        return message
+
+    Sources.combine = lying
+
+
+def damaged_messages():
+    """A helper whose messages change after their checksum is taken."""
+    from rackmsr_server.relayer import helper
+
+    pack = helper.pack
+    helper.pack = lambda fields, data: pack(fields, [bytes([data[0][0] ^ 1]), data[0][1:]])
+
+
+def forgotten_commits():
+    """A coordinator that acknowledges every fifth write without committing it."""
+    from rackmsr_coordinator.catalog import versions
+
+    commit, count = versions.commit, itertools.count(1)
+    versions.commit = lambda *arguments: commit(*arguments) if next(count) % 5 else versions.Outcome.NEEDLESS
+
+
+bug, process = os.environ["PLANTED_BUG"].split()
+if sys.orig_argv[-1] == process:
+    globals()[bug]()

@@ -1,0 +1,170 @@
+"""Shard files and the data folder, without gRPC."""
+
+import os
+import struct
+import subprocess
+import tracemalloc
+
+import pytest
+import xxhash
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from rackmsr_proto import checksums
+from rackmsr_proto.errors import InvalidArgument, PeerFault, RackmsrError
+from rackmsr_proto.geometry import Geometry
+from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
+from rackmsr_proto.v1.storage_pb2 import Segment, Version
+from rackmsr_server.node.disk import Disk
+from tests.support import content, require
+
+SHARD = ShardId(segment_id=b"s" * 16, index=1)
+PIECES = [(content(4 * 16), 16), (content(4 * 5), 5)]
+
+
+def store(disk, shard=SHARD, pieces=PIECES, **changes):
+    size = 2 * sum(len(piece) for piece, _ in pieces)
+    digest = checksums.digest(b"".join(checksums.table_entries(*piece) for piece in pieces))
+    geometry = Geometry(size, 2, 4, pieces[0][1] if pieces else 16).to_message()
+    fields = {"id": shard.segment_id, "cluster_id": "ours", "geometry": geometry, "digests": [b"", digest]}
+    file = disk.create(shard)
+    try:
+        for piece in pieces:
+            disk.append(file, *piece)
+        disk.seal(file, shard, Segment(**fields | changes).SerializeToString())
+        disk.publish([file])
+    finally:
+        file.close()
+
+
+def read(disk, layers=()):
+    with disk.open(SHARD) as reader:
+        return b"".join(run for runs in reader.read(range(reader.geometry.stripes), layers) for run in runs)
+
+
+@pytest.fixture
+def disk(tmp_path):
+    disk = Disk(tmp_path, "node", "ours")
+    store(disk)
+    return disk
+
+
+@pytest.fixture
+def path(disk, tmp_path):
+    [path] = tmp_path.glob("shards/*")
+    return path
+
+
+def test_layers_are_read_from_every_stripe(disk):
+    (first, _), (second, _) = PIECES
+    assert read(disk) == first + second
+    assert read(disk, [0, 2, 3]) == first[:16] + first[32:] + second[:5] + second[10:]
+    for layers in ([2, 1], [4]):
+        with pytest.raises(InvalidArgument):
+            read(disk, layers)
+
+
+def test_every_byte_is_under_a_checksum_and_every_length_is_noticed(disk, path):
+    whole = path.read_bytes()
+    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(len(whole))]
+    for damaged in [*flipped, *(whole[:at] for at in range(len(whole))), whole + b"\0", b"\0" + whole]:
+        path.write_bytes(damaged)
+        with pytest.raises(PeerFault) as caught:
+            read(disk)
+        assert (caught.value.fault.kind, caught.value.fault.shard) == (Fault.SHARD_CORRUPT, SHARD)
+
+
+def forge(descriptor, length=None, index=1, version=1):
+    fields = struct.pack("<IHH", len(descriptor) if length is None else length, index, version)
+    return descriptor + fields + xxhash.xxh3_64_digest(descriptor + fields) + b"rackmsr\n"
+
+
+_NUMBER = st.sampled_from([0, 1, 4, 255, 1 << 20, 2**32 - 1])
+_GEOMETRY = st.fixed_dictionaries(
+    {"size": _NUMBER | st.just(2**64 - 1), "k": _NUMBER, "layers": _NUMBER, "subchunk_size": _NUMBER}
+)
+_DESCRIPTOR = st.binary(max_size=30) | _GEOMETRY.map(
+    lambda geometry: Segment(
+        id=SHARD.segment_id, cluster_id="ours", geometry=geometry, digests=[b"", b""]
+    ).SerializeToString()
+)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], deadline=None, max_examples=300)
+@given(_DESCRIPTOR, st.none() | _NUMBER, st.sampled_from([1, 9]))
+def test_a_senseless_trailer_with_a_good_checksum_is_an_error_not_an_allocation(
+    disk, path, descriptor, length, index
+):
+    path.write_bytes(forge(descriptor, length, index))
+    tracemalloc.start()
+    try:
+        with pytest.raises(PeerFault):
+            read(disk)
+        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_later_format_is_named_and_not_taken_for_rot(disk, path):
+    path.write_bytes(forge(b"", version=2))
+    with pytest.raises(InvalidArgument, match="format 2 needs a newer rackmsr"):
+        read(disk)
+
+
+def test_a_shard_that_arrives_wrong_never_becomes_visible(disk, tmp_path):
+    with pytest.raises(InvalidArgument, match="digest"):
+        store(disk, ShardId(segment_id=b"t" * 16, index=1), digests=[b"", b"x" * 16])
+    assert list(disk.inventory()) == [SHARD]
+    assert not list(tmp_path.glob("incoming/*"))
+
+
+def test_only_changes_behind_its_back_make_a_new_incarnation(disk, path):
+    first = disk.report()
+    other = ShardId(segment_id=b"t" * 16, index=1)
+    store(disk, other)
+    disk.delete([other, other])
+    unchanged = disk.report()
+    assert (unchanged.incarnation, unchanged.shards, unchanged.stored_bytes) == (
+        first.incarnation,
+        1,
+        path.stat().st_size,
+    )
+    path.unlink()
+    assert (disk.report().incarnation != first.incarnation, disk.report().shards) == (True, 0)
+
+
+def test_one_server_a_folder(disk, tmp_path):
+    with pytest.raises(RackmsrError, match="another server is using"):
+        Disk(tmp_path, "node", "ours")
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_another_clusters_folder_is_left_alone(disk, tmp_path, labelled):
+    moved = tmp_path.with_name(f"{tmp_path.name}-moved")
+    subprocess.run(["cp", "-r", tmp_path, moved], check=True)
+    if not labelled:
+        (moved / "node.json").unlink()
+    stranger = Disk(moved, "node", "theirs")
+    for call in (stranger.report, lambda: stranger.delete([SHARD])):
+        with pytest.raises(PeerFault, match="of cluster ours, not to cluster theirs"):
+            call()
+    assert len(list(moved.glob("shards/*"))) == 1
+
+
+def test_a_file_system_filled_to_the_brim_still_records_a_deletion(tmp_path):
+    mounted = subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", tmp_path], capture_output=True
+    )
+    require(mounted.returncode == 0, "permission to mount a small file system")
+    try:
+        disk = Disk(tmp_path, "node", "ours")
+        store(disk)
+        disk.report()
+        (tmp_path / "stranger").write_bytes(bytes(os.statvfs(tmp_path).f_bavail * 4096))
+        with pytest.raises(PeerFault, match="node: the disk is full"):
+            store(disk, ShardId(segment_id=b"t" * 16, index=1))
+        store(disk, ShardId(segment_id=b"d" * 16, index=1), [], version=Version(deleted=True))
+        assert read(disk) == PIECES[0][0] + PIECES[1][0]
+        assert (disk.report().shards, list(tmp_path.glob("incoming/*"))) == (2, [])
+    finally:
+        subprocess.run(["umount", "--lazy", tmp_path], check=True)

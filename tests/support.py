@@ -1,0 +1,104 @@
+"""Small things that tests of live clusters share."""
+
+import hashlib
+import os
+import random
+import shutil
+import subprocess
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+from rackmsr_proto.geometry import Geometry
+from tests.harness import wait_until
+
+MIB = 1 << 20
+# Longer than garbage is held for readers, with room for a busy machine.
+COLLECT_SECONDS = 60
+
+
+def content(size, seed=0):
+    return random.Random(f"{seed} {size}").randbytes(size)
+
+
+def stripe_bytes(k, layers):
+    return Geometry.for_code(k, layers).stripe_bytes
+
+
+def digests(cluster, nodes=None):
+    """The SHA-256 of every shard file, by node and name."""
+    found = {}
+    for node in nodes or cluster.nodes:
+        for path in cluster.shard_files(node):
+            with suppress(FileNotFoundError):  # The collector may be at work.
+                found[node, path.name] = hashlib.sha256(path.read_bytes()).digest()
+    return found
+
+
+def file_count(cluster):
+    return sum(len(cluster.shard_files(node)) for node in cluster.nodes)
+
+
+def files_of(cluster, put):
+    """By shard index, (node, path) of the files that `put()` adds. It must write one segment."""
+    before = {path for node in cluster.nodes for path in cluster.shard_files(node)}
+    put()
+    added = [
+        (node, path) for node in cluster.nodes for path in cluster.shard_files(node) if path not in before
+    ]
+    assert len({path.stem for _, path in added}) == 1
+    return {int(path.suffix[1:]): (node, path) for node, path in added}
+
+
+def flip(path, offset):
+    with path.open("r+b", buffering=0) as file:
+        offset %= os.fstat(file.fileno()).st_size
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 0x40]), offset)
+
+
+def wait_healthy(cluster, seconds=60):
+    def healthy():
+        status = cluster.client.status()
+        return status.health == "healthy" and all(node.state == "up" for node in status.nodes)
+
+    wait_until(healthy, seconds, "health")
+
+
+def lose_catalog(cluster):
+    """Stops the cluster."""
+    cluster.down()
+    shutil.rmtree(cluster.catalog_file.parent)
+
+
+def require(available, what):
+    """Skip a test whose tools are missing, except in CI, which must have them."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def plant(monkeypatch, bug, process):
+    """Make a process that starts from now on run with one of the bugs in tests/plants."""
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("plants")))
+    monkeypatch.setenv("PLANTED_BUG", f"{bug} {process}")
+
+
+@contextmanager
+def traced(pid, *options):
+    """Runs strace on a live process. Yields a list that holds the lines of the trace after the block."""
+    require(shutil.which("strace"), "strace")
+    handle, name = tempfile.mkstemp(suffix=".trace")
+    os.close(handle)
+    command = ["strace", "-f", "-y", "-ttt", "-T", "-o", name, *options, "-p", str(pid)]
+    lines = []
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as tracer:
+        try:
+            greeting = tracer.stderr.readline()
+            require("attached" in greeting, f"permission to trace processes ({greeting.strip()})")
+            yield lines
+        finally:
+            tracer.terminate()
+            tracer.communicate()
+            lines += Path(name).read_text().splitlines()
+            Path(name).unlink()
