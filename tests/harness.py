@@ -56,14 +56,6 @@ def wait_until(condition: Callable[[], T], seconds: float = 30, what: str = "") 
     return values[0]
 
 
-def require(available: object, reason: str) -> None:
-    """Skip the test if this machine lacks something; but CI has everything, so there it is a failure."""
-    import pytest  # benchmarks use this module without it
-
-    if not available:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
-
-
 def refusal(result: subprocess.CompletedProcess, status: int = 1) -> str:
     """What a failed command said, having checked that it is one or two plain lines."""
     assert result.returncode == status, result.stdout + result.stderr

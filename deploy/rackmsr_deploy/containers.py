@@ -248,7 +248,8 @@ class DockerDriver:
             volumes=self._volumes(service),
             cap_drop=["ALL"],
             cap_add=["NET_ADMIN"] if service.shaped else None,
-            security_opt=["no-new-privileges"],
+            # With this option, older engines deny that capability even to the root user who runs tc.
+            security_opt=None if service.shaped else ["no-new-privileges"],
             restart_policy={"Name": "unless-stopped"},  # type: ignore[arg-type]  # its stub lacks this policy
             log_config=LogConfig(type="json-file", config=compose.LOG_OPTIONS),
         )

@@ -10,11 +10,13 @@ import importlib.util
 import json
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import docker
@@ -43,7 +45,7 @@ def ensure(client: docker.DockerClient) -> str:
     digest = hashlib.sha256(f"{client.images.get(base).id}".encode() + _DOCKERFILE.read_bytes())
     for name, contents in files.items():
         digest.update(f"\0{name}\0{len(contents)}\0".encode() + contents)
-    name = f"rackmsr:{importlib.metadata.version('rackmsr')}-{digest.hexdigest()[:12]}"
+    name = f"rackmsr:{_installed().version}-{digest.hexdigest()[:12]}"
     if _exists(client, name):
         return name
     with tempfile.TemporaryDirectory(prefix="rackmsr-image-") as context:
@@ -110,8 +112,8 @@ def _gather(client: docker.DockerClient, base: str, files: dict[str, bytes], tar
 
 def _dependencies(python: str, machine: str, glibc: str) -> Path:
     """A cached folder of wheels for the base image, in the versions that are installed here."""
-    requirements = [line for line in importlib.metadata.requires("rackmsr") or [] if "extra ==" not in line]
-    pins = sorted({f"{found.name}=={found.version}" for found in importlib.metadata.distributions()})
+    requirements = [line for line in _installed().requires or [] if "extra ==" not in line]
+    pins = _pins(requirements)
     key = hashlib.sha256(json.dumps([python, machine, glibc, requirements, pins]).encode()).hexdigest()[:16]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rackmsr", f"wheels-{key}")
     if cache.exists():
@@ -134,9 +136,29 @@ def _dependencies(python: str, machine: str, glibc: str) -> Path:
     return cache
 
 
+def _pins(requirements: list[str]) -> list[str]:
+    """NAME==VERSION for these and for all that they need in turn."""
+    pins, pending = set(), list(requirements)
+    while pending:
+        with suppress(importlib.metadata.PackageNotFoundError):  # it is for another platform
+            found = importlib.metadata.distribution(re.split(r"[^\w.-]", pending.pop())[0])
+            if (pin := f"{found.name}=={found.version}") not in pins:
+                pins.add(pin)
+                pending += [line for line in found.requires or [] if "extra ==" not in line]
+    return sorted(pins)
+
+
+def _installed() -> importlib.metadata.Distribution:
+    """What pip installed, rather than the egg-info that a build leaves in a checkout."""
+    for found in importlib.metadata.distributions(name="rackmsr"):
+        if found.read_text("METADATA"):
+            return found
+    raise DeployError("the image is built from an installed rackmsr, and there is none: `pip install .`")
+
+
 def _project_files() -> dict[str, bytes]:
     """What rackmsr's wheel holds, read from wherever it is installed: a wheel or a checkout."""
-    installed, files = importlib.metadata.distribution("rackmsr"), {}
+    installed, files = _installed(), {}
     for package in sorted((installed.read_text("top_level.txt") or "").split()):
         spec = importlib.util.find_spec(package)
         for root in map(Path, spec.submodule_search_locations or [] if spec else []):
@@ -150,7 +172,7 @@ def _project_files() -> dict[str, bytes]:
 
 
 def _write_wheel(files: dict[str, bytes], folder: Path, tag: str) -> None:
-    stem = f"rackmsr-{importlib.metadata.version('rackmsr')}"
+    stem = f"rackmsr-{_installed().version}"
     wheel = f"Wheel-Version: 1.0\nGenerator: rackmsr\nRoot-Is-Purelib: false\nTag: {tag}\n"
     record = [f"{stem}.dist-info/RECORD,,"]
     with zipfile.ZipFile(folder / f"{stem}-{tag}.whl", "w") as archive:
