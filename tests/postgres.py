@@ -50,8 +50,10 @@ class Server:
         return f"postgresql://rackmsr@127.0.0.1:{self._port}/{name}"
 
     def _run(self, program, *arguments):
-        command = [binaries() / program, "-D", self._data, *arguments]
-        subprocess.run(command, user=self._user, cwd=self._data.parent, check=True, stdout=subprocess.DEVNULL)
+        # Not subprocess's own `user`, which takes a real fork, and that is unsafe once gRPC runs.
+        become = ["setpriv", f"--reuid={self._user}", f"--regid={self._user}", "--clear-groups"]
+        command = [*(become if self._user else []), binaries() / program, "-D", self._data, *arguments]
+        subprocess.run(command, cwd=self._data.parent, check=True, stdout=subprocess.DEVNULL)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from tests.harness import running_cluster, wait_until
 from tests.support import COLLECT_SECONDS, file_count, flip
 
 _CLIENTS = 4
-_FAULTS_PER_ROUND = 25
+_ROUND = 10 * ["kill"] + 5 * ["pause"] + 3 * ["isolate"] + 3 * ["wipe"] + 4 * ["corrupt"]
 _LONGEST_GAP_SECONDS = 0.8
 _HEAL_SECONDS = 240
 _STEPS_PER_FAULT = 200
@@ -43,8 +43,8 @@ def run(seed, faults, say=print, **options):
         status = cluster.client.status()
         workload = Workload(seed, status.profile.k * (512 << 10))
         nemesis = Nemesis(cluster, random.Random(seed))
-        for first in range(0, faults, _FAULTS_PER_ROUND):
-            count, done = min(_FAULTS_PER_ROUND, faults - first), threading.Event()
+        for first in range(0, faults, len(_ROUND)):
+            count, done = min(len(_ROUND), faults - first), threading.Event()
             with ThreadPoolExecutor(_CLIENTS) as pool:
                 chances = [random.Random(f"{seed} {first} {number}") for number in range(_CLIENTS)]
                 clients = [pool.submit(_work, cluster, workload, chance, count, done) for chance in chances]
@@ -107,8 +107,7 @@ class Nemesis:
     def strike(self, count):
         chance = self._chance
         doomed = chance.sample(self._roles[0], self._margin)
-        for _ in range(count):
-            kind = chance.choices(["kill", "pause", "isolate", "wipe", "corrupt"], [4, 2, 1, 1, 2])[0]
+        for kind in chance.sample(_ROUND, count):
             if kind == "corrupt":
                 self._corrupt(chance.choice(doomed), chance.random(), chance.getrandbits(32))
             elif kind == "wipe":

@@ -59,7 +59,10 @@ class Database:
         return await self._submit(self._writers, "write", lambda db: work(db, *args, **kwargs))
 
     async def jot(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """A write that does not wait for the disk: a power cut may undo it, until the next `write`."""
+        """A write that SQLite may lose in a power cut, until the next `write`.
+
+        That cut ends this process too. PostgreSQL can crash alone, so there a jot is a `write`.
+        """
         return await self._submit(self._writers, "jot", lambda db: work(db, *args, **kwargs))
 
     def close(self) -> None:
@@ -91,8 +94,6 @@ def transact(engine: Engine, mode: str, work: Callable[[Connection], T]) -> T:
             driver.execute("BEGIN" if mode == "read" else "BEGIN IMMEDIATE")
         elif mode == "read":
             db.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-        elif mode == "jot":
-            db.exec_driver_sql("SET LOCAL synchronous_commit = off")
         return work(db)
 
 
