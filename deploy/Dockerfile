@@ -3,7 +3,8 @@
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS dependencies
-COPY deploy/wheels/.gitignore deploy/wheels/*.whl /wheels/
+# COPY needs one file that exists, and there may be no wheel.
+COPY deploy/Dockerfile deploy/wheels/*.whl /wheels/
 RUN python3 -m venv --without-pip /opt/rackmsr \
     && if ls /wheels/*.whl >/dev/null 2>&1; then \
         python3 -m pip --python /opt/rackmsr/bin/python install --quiet --no-cache-dir --no-index --no-deps \

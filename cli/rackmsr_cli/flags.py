@@ -56,23 +56,13 @@ class Remote(Local):
                 os.environ[f"RACKMSR_{name.upper()}"] = value
 
     def client(self) -> "Client":
-        from rackmsr import Client, Unauthenticated
-        from rackmsr_deploy.folder import Folder
-        from rackmsr_proto.channels import read_token
+        if self.coordinator:
+            from rackmsr_deploy.remote import connect
 
-        if not self.coordinator:
-            return Client.open(self.root)
-        # A folder's token goes to another address only if that folder was named.
-        folder = Folder(self.root) if self.dir else None
-        token = (
-            read_token(self.token_file) if self.token_file else os.environ.get("RACKMSR_TOKEN", "").strip()
-        )
-        if not token and not folder:
-            raise Unauthenticated("--coordinator needs a credential: give --token-file, or set RACKMSR_TOKEN")
-        if folder and not token:
-            ca_file = self.ca_file or (folder.ca if folder.ca.exists() else None)
-            return Client(self.coordinator, token=read_token(folder.client_token), ca_file=ca_file)
-        return Client(self.coordinator, token=token, ca_file=self.ca_file)
+            return connect(self.coordinator, self.token_file, self.ca_file, self.dir)
+        from rackmsr import Client
+
+        return Client.open(self.root)
 
 
 def expand(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,7 +1,6 @@
 """The demo: a throw-away cluster stores a file, loses nodes, and repairs them with each strategy."""
 
 import hashlib
-import signal
 import sysconfig
 import tarfile
 import tempfile
@@ -18,6 +17,7 @@ from rackmsr.results import Profile, RepairReport
 from rackmsr_deploy.cluster import Cluster
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.options import Options
+from rackmsr_deploy.signals import uninterrupted
 
 STRATEGIES = ("auto", "rack", "plain")
 
@@ -121,13 +121,9 @@ def throw_away() -> Iterator[Cluster]:
             yield cluster
         finally:
             # A second Ctrl-C must not leave half of it running.
-            handlers = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
-            try:
+            with uninterrupted():
                 if cluster.folder.config.exists():
                     cluster.down(destroy=True)
-            finally:
-                for number, handler in handlers.items():
-                    signal.signal(number, handler)
 
 
 def _verify(client: Client, sha256: str) -> None:

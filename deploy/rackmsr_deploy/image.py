@@ -51,10 +51,16 @@ def ensure(client: docker.DockerClient) -> str:
     with tempfile.TemporaryDirectory(prefix="rackmsr-image-") as context:
         wheels = Path(context, "deploy", "wheels")
         _gather(client, base, files, wheels)
-        (wheels / ".gitignore").touch()
-        shutil.copyfile(_DOCKERFILE, Path(context, "Dockerfile"))
+        shutil.copyfile(_DOCKERFILE, wheels.with_name("Dockerfile"))
         try:
-            client.images.build(path=context, tag=name, buildargs={"BASE_IMAGE": base}, rm=True, forcerm=True)
+            client.images.build(
+                path=context,
+                dockerfile="deploy/Dockerfile",
+                tag=name,
+                buildargs={"BASE_IMAGE": base},
+                rm=True,
+                forcerm=True,
+            )
         except BuildError as error:
             said = "".join(
                 str(entry.get("stream", "")) for entry in error.build_log if isinstance(entry, dict)

@@ -13,12 +13,14 @@ from typing import IO, Any, Literal
 import psutil
 
 from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.signals import uninterrupted
 from rackmsr_deploy.waiting import wait_for
 
 # The faults that last until they are undone.
 Held = Literal["kill", "pause", "isolate"]
 HELD: dict[str, Held] = {"kill": "kill", "pause": "pause", "isolate": "isolate"}
 
+_OPERATORS_SECRETS = ("RACKMSR_TOKEN", "RACKMSR_CATALOG")
 _STOP_SECONDS = 8.0
 # A process that is flushing to a slow disk outlives even SIGKILL for a while.
 _KILL_SECONDS = 60.0
@@ -38,6 +40,10 @@ class Launch:
     environment: dict[str, str] = field(repr=False)
     digest: str
 
+    def full_environment(self) -> dict[str, str]:
+        inherited = {name: value for name, value in os.environ.items() if name not in _OPERATORS_SECRETS}
+        return inherited | self.environment
+
 
 class Processes:
     """The processes recorded in one folder."""
@@ -48,11 +54,12 @@ class Processes:
     def names(self) -> list[str]:
         return sorted(path.stem for path in self._folder.glob("*.pid"))
 
+    @uninterrupted()
     def start(self, launch: Launch, log: IO[bytes] | None) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         child = subprocess.Popen(
             launch.command,
-            env=os.environ | launch.environment,
+            env=launch.full_environment(),
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,

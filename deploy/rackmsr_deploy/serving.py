@@ -31,7 +31,7 @@ def serve(root: Path, role: str, name: str | None) -> None:
         supervise(run, load)
     else:
         [only] = load()
-        os.execve(only.command[0], only.command, os.environ | only.environment)
+        os.execve(only.command[0], only.command, only.full_environment())
 
 
 def _choose(config: Config, role: str, name: str | None) -> list[Member]:
