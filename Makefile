@@ -6,13 +6,21 @@ STUBS ?= proto
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
-.PHONY: base-image demo test lint stubs stubs-current clean
+.PHONY: base-image bench chaos demo test lint stubs stubs-current clean
 
 demo: .venv/installed
 	$(BIN)/rackmsr demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest $(ARGS)
+
+chaos: .venv/installed-dev
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+BENCHMARKS ?= codec traffic store scaling operations catalog links
+bench: .venv/installed-dev
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	set -e; for name in $(BENCHMARKS); do printf '\n## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name; done
 
 lint: .venv/installed-dev stubs-current
 	$(BIN)/ruff check .

@@ -1,10 +1,11 @@
 """Runs a coordinator, as RACKMSR_SETTINGS says."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
 
-from rackmsr_codec import Code
+from rackmsr_codec import Code, kernel
 from rackmsr_coordinator.admin_service import AdminService
 from rackmsr_coordinator.background import Background
 from rackmsr_coordinator.catalog import members
@@ -21,6 +22,8 @@ from rackmsr_proto.errors import InvalidArgument, RackmsrError
 from rackmsr_proto.peers import Peers
 from rackmsr_proto.serving import Handlers
 from rackmsr_proto.v1.settings_pb2 import CoordinatorSettings, Settings
+
+log = logging.getLogger("rackmsr_coordinator")
 
 _LAST_HEARTBEAT_SECONDS = 2.0
 
@@ -69,6 +72,7 @@ def _code(settings: CoordinatorSettings) -> Code:
             f"the write quorum must be {profile.k + 1} to {code.profile.n}, not {settings.write_quorum}"
         )
     code.encoder()  # Compiled now, not during the first put.
+    log.info("arithmetic runs on the %s path", kernel.active_path())
     return code
 
 

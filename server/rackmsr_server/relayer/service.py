@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 
+from rackmsr_codec import kernel
 from rackmsr_proto import methods
 from rackmsr_proto.peers import Peers
 from rackmsr_proto.serving import Handlers
@@ -23,6 +24,7 @@ class Relayer:
     def __init__(self, settings: Settings, peers: Peers) -> None:
         self._rack = settings.relayer.rack
         self._peers = peers
+        log.info("arithmetic runs on the %s path", kernel.active_path())
 
     def handlers(self) -> Handlers:
         return {methods.PING: self.ping, methods.HELP: self.help, methods.REBUILD: self.rebuild}
