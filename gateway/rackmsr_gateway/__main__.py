@@ -6,7 +6,6 @@ import os
 import signal
 import ssl
 import sys
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 
@@ -26,7 +25,8 @@ from rackmsr_gateway.settings import (
 )
 from rackmsr_gateway.workers import Workers
 from rackmsr_proto import limits
-from rackmsr_proto.channels import read_token, request_id
+from rackmsr_proto.channels import read_token
+from rackmsr_proto.logs import start_logging
 
 log = logging.getLogger("rackmsr_gateway")
 
@@ -97,11 +97,6 @@ async def _listen(
         raise InvalidArgument(f"cannot listen on {host}:{port}: {reason}") from None
 
 
-def _with_request_id(record: logging.LogRecord) -> bool:
-    record.request_id = request_id.get() or "-"
-    return True
-
-
 def _without_request_text(record: logging.LogRecord) -> bool:
     """aiohttp's account of a malformed request quotes it, credentials and all. Keep only the kind."""
     if record.exc_info and record.exc_info[0]:
@@ -110,21 +105,12 @@ def _without_request_text(record: logging.LogRecord) -> bool:
     return True
 
 
-def _start_logging(name: str) -> None:
-    layout = "{asctime}.{msecs:03.0f}Z {levelname} {gateway} [{request_id}] {message}"
-    handler = logging.StreamHandler()
-    handler.formatter = logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S", "{", defaults={"gateway": name})
-    handler.formatter.converter = time.gmtime
-    handler.addFilter(_with_request_id)
-    logging.basicConfig(level=logging.INFO, handlers=[handler])
-    logging.getLogger("aiohttp.server").addFilter(_without_request_text)
-
-
 def main() -> int:
     if len(sys.argv) != 2:
         print(f"usage: python -m rackmsr_gateway NAME, with JSON settings in {VARIABLE}", file=sys.stderr)
         return 2
-    _start_logging(sys.argv[1])
+    start_logging(sys.argv[1])
+    logging.getLogger("aiohttp.server").addFilter(_without_request_text)
     try:
         if VARIABLE not in os.environ:
             raise InvalidArgument(f"{VARIABLE} is not set. `rackmsr serve gateway` sets it")

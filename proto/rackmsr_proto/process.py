@@ -8,14 +8,13 @@ import os
 import resource
 import signal
 import sys
-import time
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 
 from google.protobuf import json_format
 
-from rackmsr_proto import channels
 from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.logs import start_logging
 from rackmsr_proto.peers import Peers
 from rackmsr_proto.serving import Handlers, check_exposure, start_server
 from rackmsr_proto.v1.settings_pb2 import Settings
@@ -34,7 +33,7 @@ def run(role: Role) -> None:
         settings = json_format.Parse(os.environ.pop("RACKMSR_SETTINGS"), Settings())
     except (KeyError, json_format.ParseError):
         sys.exit("RACKMSR_SETTINGS is missing or malformed. Start a role with `rackmsr serve`")
-    _set_up_logging(settings.name)
+    start_logging(settings.name)
     _tune_allocator()
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _OPEN_FILES:
@@ -71,25 +70,6 @@ async def _serve(role: Role, settings: Settings) -> None:
     finally:
         await peers.close()
     log.info("stopped")
-
-
-def _set_up_logging(name: str) -> None:
-    def add_context(record: logging.LogRecord) -> bool:
-        record.process_name, record.request = name, channels.request_id.get() or "-"
-        return True
-
-    formatter = logging.Formatter(
-        "%(asctime)s.%(msecs)03dZ %(levelname)s %(process_name)s [%(request)s] %(message)s",
-        "%Y-%m-%dT%H:%M:%S",
-    )
-    formatter.converter = time.gmtime
-    handler = logging.StreamHandler()
-    handler.setFormatter(formatter)
-    handler.addFilter(add_context)
-    logging.basicConfig(handlers=[handler], level=logging.WARNING)
-    level = logging.DEBUG if os.environ.get("RACKMSR_DEBUG") else logging.INFO
-    for package in ("rackmsr_proto", "rackmsr_server", "rackmsr_coordinator"):
-        logging.getLogger(package).setLevel(level)
 
 
 def _tune_allocator() -> None:

@@ -84,7 +84,7 @@ class Node:
 
     async def delete(self, request: pb.ShardList) -> Empty:
         await asyncio.to_thread(self._disk.delete, request.shards)
-        log.debug("deleted %d shards", len(request.shards))
+        log.info("deleted %d shards", len(request.shards))
         return Empty()
 
     async def find_missing(self, request: pb.ShardList) -> pb.ShardList:
@@ -172,7 +172,7 @@ class _Receiver:
                     data = data[length:]
                 if sealed:
                     self._disk.publish(sealed)
-                    log.debug("stored %s", ", ".join(file.name for file in sealed))
+                    log.info("stored %s", sealed[0].name if len(sealed) == 1 else f"{len(sealed)} shards")
             finally:
                 for file in sealed:
                     file.close()

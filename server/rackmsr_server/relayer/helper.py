@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 async def help_host(request: HelpRequest, peers: Peers, rack: str) -> AsyncIterator[bytes]:
-    log.debug("helping with %d segments", len(request.jobs))
+    log.info("helping with %d segments", len(request.jobs))
     parts = await asyncio.to_thread(_parts, request)
     nodes = [peers.get(node) for node in request.nodes]
     meter = Meter()
