@@ -3,7 +3,9 @@
 # A bucket smaller than one offloaded TCP segment would make the kernel cut every one into packets.
 _LEAST_BURST_BYTES = 128 << 10
 _BURST_SECONDS = 0.002
-_QUEUE_MILLISECONDS = 100
+# Deep enough for every helper's burst. What a shallow queue drops has been counted at the interface
+# already, and is counted again when it is resent.
+_QUEUE_MILLISECONDS = 500
 
 
 def script(bits_per_second: int) -> str:
