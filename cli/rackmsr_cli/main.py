@@ -1,5 +1,6 @@
 """The `rackmsr` command: finds the subcommand, and turns every failure into a plain line."""
 
+import gc
 import importlib
 import os
 import signal
@@ -66,7 +67,11 @@ def main() -> NoReturn:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
     try:
+        # What loads now lives to the end. Searching it for garbage, now and at exit, only slows the command.
+        gc.disable()
         command = typer.main.get_command(build(sys.argv[1:]))
+        gc.freeze()
+        gc.enable()
         status = command.main(prog_name="rackmsr", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
