@@ -157,3 +157,14 @@ def test_a_new_cluster_that_cannot_start_leaves_nothing(tmp_path):
     assert "coordinator0" in said and "catalog" in said and "hush-hush" not in said
     assert not list(tmp_path.iterdir())
     assert not [p for p in psutil.process_iter(["cwd"]) if str(tmp_path) in (p.info["cwd"] or "")]
+
+
+def test_a_database_that_another_cluster_uses_is_refused(start_cluster, postgres, tmp_path):
+    url = postgres.new_database()
+    owner = start_cluster(**TINY, catalog=url.replace("rackmsr@", "rackmsr:hush-hush@"))
+    owner.client.put("a", b"mine")
+    assert owner.json("status")["catalog"] == url
+    flags = ("--racks=2", "--nodes-per-rack=1", "--k=1", "--no-gateway", "--catalog", url)
+    said = refusal(rackmsr("up", "--dir", tmp_path / "second", *flags, check=False))
+    assert owner.launcher.config().id in said
+    assert owner.client.get("a") == b"mine"
