@@ -8,7 +8,15 @@ import grpc
 from google.protobuf.message import Message
 
 from rackmsr_proto import channels, methods
-from rackmsr_proto.errors import InvalidArgument, Unavailable, Unreachable, from_status
+from rackmsr_proto.errors import (
+    InvalidArgument,
+    NotFound,
+    PreconditionFailed,
+    RackmsrError,
+    Unauthenticated,
+    Unreachable,
+    from_status,
+)
 from rackmsr_proto.methods import Method, serialize
 
 T = TypeVar("T")
@@ -17,7 +25,15 @@ Reply = TypeVar("Reply")
 # For calls that do a bounded amount of work. The others last as long as keepalive finds the server alive.
 SHORT_CALL_SECONDS = 120.0
 _RETRY_PAUSE_SECONDS = 0.1
-_WRITES = (methods.PUT_ONCE, methods.DELETE, methods.COMPLETE_UPLOAD)
+_WRITES = (
+    methods.PUT_ONCE,
+    methods.DELETE,
+    methods.COMPLETE_UPLOAD,
+    methods.CREATE_BUCKET,
+    methods.DELETE_BUCKET,
+)
+# Errors that speak of the request, and so hold for an earlier try of it too.
+_VERDICTS = (InvalidArgument, NotFound, PreconditionFailed, Unauthenticated)
 
 
 class Coordinator:
@@ -88,8 +104,8 @@ class Transport:
                 deadline = deadline or time.monotonic() + self._retry_seconds
                 if not may_repeat() or (failures >= count and time.monotonic() >= deadline):
                     raise Unreachable(f"{error}. Is the cluster running? `rackmsr up` starts it") from None
-            except Unavailable as error:
-                if writes and failures:
+            except RackmsrError as error:
+                if writes and failures and not isinstance(error, _VERDICTS):
                     raise Unreachable(f"{error}. An earlier try got no answer, and may take effect") from None
                 raise
             if failures % count == 0:

@@ -1,5 +1,6 @@
 """Buckets, for S3: names that are kept even when no key starts with "NAME/"."""
 
+import os
 from collections.abc import Iterator
 
 from rackmsr._convert import convert
@@ -7,7 +8,7 @@ from rackmsr._transport import Transport
 from rackmsr.results import ObjectInfo
 from rackmsr_proto import methods
 from rackmsr_proto.keys import check_key, check_text
-from rackmsr_proto.v1.store_pb2 import Key, ListRequest
+from rackmsr_proto.v1.store_pb2 import BucketRequest, ListRequest
 
 
 class Buckets:
@@ -19,12 +20,12 @@ class Buckets:
     def create(self, name: str) -> None:
         """Raises PreconditionFailed if it exists."""
         check_key(name)
-        self._transport.call(methods.CREATE_BUCKET, Key(key=name))
+        self._transport.call(methods.CREATE_BUCKET, BucketRequest(name=name, write_id=os.urandom(16)))
 
     def delete(self, name: str) -> None:
         """Forget the name, or raise NotFound. No object is removed."""
         check_key(name)
-        self._transport.call(methods.DELETE_BUCKET, Key(key=name))
+        self._transport.call(methods.DELETE_BUCKET, BucketRequest(name=name, write_id=os.urandom(16)))
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
         """In order, each with its name as `key` and the time it was created as `modified_ns`."""

@@ -33,7 +33,9 @@ async def _role(settings: Settings, peers: Peers) -> AsyncIterator[Handlers]:
     own = settings.coordinator
     code = _code(own)
     with closing(Database(own.catalog_url)) as catalog:
-        await catalog.write(members.join, settings.cluster_id, describe_profile(own.profile), own.racks)
+        await catalog.write(
+            members.join, settings.name, settings.cluster_id, describe_profile(own.profile), own.racks
+        )
         cluster = Cluster(settings, code, catalog, peers)
         await cluster.health.check()
         reconciler = Reconciler(cluster)

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 
-from rackmsr_coordinator import collector, recovery
+from rackmsr_coordinator import collector, stalled
 from rackmsr_coordinator.cluster import HEARTBEAT_SECONDS, Cluster
 from rackmsr_coordinator.membership import Retirer
 from rackmsr_coordinator.reconciler import Reconciler
@@ -37,7 +37,7 @@ class Background:
         self._started = time.monotonic()
 
     def start(self) -> list[asyncio.Task[None]]:
-        jobs = (self._beat, self._check, self._repair, self._collect)
+        jobs = (self._beat, self._check, self._repair, self._collect, self._settle)
         return [asyncio.create_task(_repeat(job)) for job in jobs]
 
     async def _beat(self) -> float:
@@ -64,9 +64,12 @@ class Background:
     async def _collect(self) -> float:
         if not self._may_act():
             return _TEND_SECONDS
-        more = await collector.collect(self._cluster)
-        await recovery.settle_stalled_writes(self._cluster, self._reconciler)
-        return 0.0 if more else 2 * _TEND_SECONDS
+        return 0.0 if await collector.collect(self._cluster) else 2 * _TEND_SECONDS
+
+    async def _settle(self) -> float:
+        if self._may_act():
+            await stalled.settle_writes(self._cluster, self._reconciler)
+        return _CHECK_SECONDS
 
     def _may_act(self) -> bool:
         """With too few nodes in sight, it is more likely this coordinator that is cut off."""

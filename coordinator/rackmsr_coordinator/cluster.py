@@ -20,7 +20,7 @@ from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.meter import COORDINATOR, Meter, Tally
 from rackmsr_proto.peers import Peers
 from rackmsr_proto.v1.settings_pb2 import Settings
-from rackmsr_proto.v1.storage_pb2 import Profile
+from rackmsr_proto.v1.storage_pb2 import Profile, Version
 
 T = TypeVar("T")
 
@@ -52,6 +52,10 @@ class Cluster:
         self._peers = peers
         self._jobs: set[str] = set()
 
+    def quorum(self, version: Version) -> int:
+        """Every copy of a tombstone is whole, so for a deletion one more than may be lost is enough."""
+        return min(self.settings.write_quorum, self.profile.r + 1 if version.deleted else self.profile.n)
+
     def tally(self, operation: str) -> Tally:
         return Tally(self.meter, COORDINATOR, operation)
 
@@ -68,6 +72,13 @@ class Cluster:
             )
         if self.health.catalog_state != "ready":
             raise Unavailable("the catalog is new, and too few nodes are up to tell whether they hold data")
+
+    def refuse_if_behind(self, danger: str) -> None:
+        if any(node.unknown_shards for node in self.health.serving()):
+            raise PreconditionFailed(
+                f"the nodes hold shards that the catalog does not know, so {danger}. "
+                "Run `rackmsr recover-catalog` first"
+            )
 
     @contextmanager
     def holding(self, write_id: bytes) -> Iterator[None]:

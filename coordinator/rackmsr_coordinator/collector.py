@@ -22,16 +22,16 @@ def shard_list(files: Sequence[File]) -> ShardList:
     return ShardList(shards=[ShardId(segment_id=file.segment_id, index=file.position) for file in files])
 
 
-async def abandon(cluster: Cluster, serials: Sequence[int]) -> bool:
+async def abandon(cluster: Cluster, files: Sequence[File]) -> bool:
     """Remove a failed write's shards at once, so that no recovery can take it for one that succeeded.
 
     Returns False if the catalog could not be told, in which case the write may yet be committed.
     """
     try:
         by_node = defaultdict(list)
-        for file in await cluster.catalog.write(trash.abandon, serials):
+        for file in await cluster.catalog.write(trash.abandon, files):
             by_node[cluster.health.nodes[file.node]].append(file)
-        await asyncio.gather(*(_delete(cluster, node, files) for node, files in by_node.items() if node.up))
+        await asyncio.gather(*(_delete(cluster, node, own) for node, own in by_node.items() if node.up))
     except RackmsrError as error:
         log.warning("a failed write is left for the collector: %s", error)
         return False
@@ -48,7 +48,10 @@ async def collect(cluster: Cluster) -> bool:
                 # Durable first: a power cut must not bring back a segment whose files are gone.
                 counts = [
                     await catalog.write(trash.trash_garbage, set(cluster.held)),
-                    await catalog.write(trash.retire_tombstones),
+                    # A tombstone may be hiding a version that only the nodes know.
+                    await catalog.write(trash.retire_tombstones)
+                    if cluster.health.catalog_is_current()
+                    else 0,
                     await catalog.jot(trash.forget),
                 ]
                 more = max(counts) >= trash.BATCH
@@ -62,7 +65,10 @@ async def _empty_trash(cluster: Cluster, node: Node) -> bool:
     # The lease keeps a second coordinator from deleting a file after it has been written anew.
     async with cluster.lease(f"trash {node.name}") as mine:
         files = await cluster.catalog.read(trash.due_on, node.id) if mine else []
-        return bool(files) and await _delete(cluster, node, files) and len(files) == trash.BATCH
+        if not (files and await _delete(cluster, node, files)):
+            return False
+        await cluster.catalog.jot(trash.confirm, files)
+        return len(files) == trash.BATCH
 
 
 async def _delete(cluster: Cluster, node: Node, files: Sequence[File]) -> bool:
@@ -72,5 +78,4 @@ async def _delete(cluster: Cluster, node: Node, files: Sequence[File]) -> bool:
     except PeerFault as error:
         await cluster.health.blame(error.fault)
         return False
-    await cluster.catalog.jot(trash.confirm, files)
     return True

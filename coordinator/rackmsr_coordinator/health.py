@@ -44,6 +44,14 @@ class Health:
     def down(self) -> list[int]:
         return [node.id for node in self.nodes.values() if not node.up]
 
+    def catalog_is_current(self) -> bool:
+        """Whether it knows every file of every node that is up, as an old copy would not."""
+        return not any(
+            node.unknown_shards
+            or (node.up and node.report.incarnation not in (node.compared, node.reconciled))
+            for node in self.serving()
+        )
+
     def named(self, name: str) -> Member | None:
         return next((m for m in (*self.nodes.values(), *self.relayers.values()) if m.name == name), None)
 

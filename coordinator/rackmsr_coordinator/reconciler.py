@@ -24,8 +24,8 @@ class Reconciler:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._running: dict[int, asyncio.Task[None]] = {}
-        # By node: the incarnation of its last full pass, and the segments to look at again.
-        self._passes: dict[int, tuple[str, set[int]]] = {}
+        # By node, the segments to look at again.
+        self._unsettled: dict[int, set[int]] = {}
 
     def start_changed(self) -> list[asyncio.Task[None]]:
         """Begin on each node that has restarted, or noticed a change to its folder, since its last pass."""
@@ -71,15 +71,15 @@ class Reconciler:
         catalog, incarnation = self._cluster.catalog, node.report.incarnation
         try:
             busy = await catalog.read(damage.being_written)
-            passed, unsettled = self._passes.get(node.id, ("", set()))
-            if passed == incarnation:
+            if node.compared == incarnation:
+                unsettled = self._unsettled[node.id]
                 await self._compare(node, await catalog.read(damage.held_among, node.id, unsettled - busy))
                 unsettled &= busy
             elif await self.reconcile(node):
                 unsettled = busy
             else:
                 return
-            self._passes[node.id] = incarnation, unsettled
+            node.compared, self._unsettled[node.id] = incarnation, unsettled
             if not unsettled:
                 await catalog.jot(members.update_node, node.id, reconciled=incarnation)
                 node.reconciled = incarnation

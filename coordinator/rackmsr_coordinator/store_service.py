@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 
@@ -134,22 +133,23 @@ class StoreService:
         log.info("deleted %s", quote(request.key))
         return Empty()
 
-    async def create_bucket(self, request: pb.Key) -> Empty:
-        check_key(request.key)
+    async def create_bucket(self, request: pb.BucketRequest) -> Empty:
+        check_key(request.name)
+        await self._cluster.require_catalog()
         try:
-            version = Version(key=listing.BUCKETS + request.key, condition=Condition(absent=True))
-            await self._write_anchor(version, os.urandom(16))
+            version = Version(key=listing.BUCKETS + request.name, condition=Condition(absent=True))
+            await self._write_anchor(version, write_id_of(request.write_id))
         except PreconditionFailed:
-            await self._cluster.require_catalog()
-            raise PreconditionFailed(f"the bucket {quote(request.key)} exists already") from None
+            raise PreconditionFailed(f"the bucket {quote(request.name)} exists already") from None
         return Empty()
 
-    async def delete_bucket(self, request: pb.Key) -> Empty:
-        check_key(request.key)
+    async def delete_bucket(self, request: pb.BucketRequest) -> Empty:
+        check_key(request.name)
         try:
-            await self._write_anchor(Version(key=listing.BUCKETS + request.key, deleted=True), os.urandom(16))
+            version = Version(key=listing.BUCKETS + request.name, deleted=True)
+            await self._write_anchor(version, write_id_of(request.write_id))
         except NotFound:
-            raise NotFound(f"there is no bucket {quote(request.key)}") from None
+            raise NotFound(f"there is no bucket {quote(request.name)}") from None
         return Empty()
 
     async def list_buckets(self, request: pb.ListRequest) -> pb.ListReply:

@@ -35,6 +35,8 @@ class Node(Member):
     id: int = 0
     membership: str = Membership.ACTIVE
     report: PingReply = field(default_factory=PingReply)
+    # Its incarnation when this coordinator last compared all its files, and when nothing was left to compare.
+    compared: str = ""
     reconciled: str = ""
     unknown_shards: int = 0
     scrub_due: float = 0.0

@@ -48,9 +48,8 @@ class UploadService:
         upload_id = await self._identify(request.key, request.upload_id)
 
         def prepare(db: Connection) -> Version:
-            current = versions.current(db, request.key)
-            if current and current.write_id == upload_id:  # The first answer was lost.
-                return versions.anchor_of(db, request.key).message.version
+            if earlier := versions.committed(db, request.key, upload_id):  # The first answer was lost.
+                return earlier
             upload = uploads.find(db, request.key, upload_id)
             version = _join_parts(request, upload, dict(uploads.list_parts(db, upload_id, 0, limits.PARTS)))
             versions.precheck(db, version, upload_id)
@@ -63,9 +62,9 @@ class UploadService:
         return object_info(version)
 
     async def abort(self, upload: pb.Upload) -> Empty:
-        await self._catalog.write(
-            uploads.abort, upload.key, await self._identify(upload.key, upload.upload_id)
-        )
+        upload_id = await self._identify(upload.key, upload.upload_id)
+        self._cluster.refuse_if_behind("the upload may have been completed")
+        await self._catalog.write(uploads.abort, upload.key, upload_id)
         return Empty()
 
     async def list_uploads(self, request: pb.ListUploadsRequest) -> pb.ListUploadsReply:

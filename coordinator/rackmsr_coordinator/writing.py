@@ -15,6 +15,7 @@ from rackmsr_coordinator import collector
 from rackmsr_coordinator.buffers import StripeCutter
 from rackmsr_coordinator.catalog import segments, uploads, versions
 from rackmsr_coordinator.catalog.segments import Written
+from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.catalog.versions import Outcome
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.segment_writer import SegmentWriter
@@ -57,7 +58,7 @@ class Write:
         # The previous segment, which the nodes make durable while the next one arrives.
         self._sealing: tuple[SegmentWriter, asyncio.Task[Written]] | None = None
         self._written: list[Written] = []
-        self._uncommitted: set[int] = set()
+        self._uncommitted: dict[bytes, list[File]] = {}
         self._newest_number = 0
 
     async def add(self, data: memoryview) -> None:
@@ -80,6 +81,9 @@ class Write:
             if outcome is Outcome.INSTALLED:
                 kept = {extent.segment_id for extent in version.extents} | {self._written[-1].id}
                 self._keep([segment for segment in self._written if segment.id in kept])
+            elif outcome is Outcome.NEEDLESS:
+                earlier = await self._cluster.catalog.read(versions.committed, version.key, self._write_id)
+                version.CopyFrom(earlier or version)
             if outcome is not Outcome.OUTRUN:
                 return
         raise Unavailable(f"too many writes to {quote(version.key)} at once. Nothing was changed")
@@ -101,14 +105,16 @@ class Write:
             writer.close()
         if self._writer:
             self._writer.close()
-        leftovers, self._uncommitted = sorted(self._uncommitted), set()
+        leftovers = [file for files in self._uncommitted.values() for file in files]
+        self._uncommitted.clear()
         if not leftovers:
             return True
         # In a task of its own, which goes on if the client hangs up.
         return await asyncio.shield(self._cluster.in_background(collector.abandon(self._cluster, leftovers)))
 
     def _keep(self, committed: list[Written]) -> None:
-        self._uncommitted.difference_update(segment.serial for segment in committed)
+        for segment in committed:
+            del self._uncommitted[segment.id]
         self.missing_shards = sum(len(segment.missing) for segment in committed)
 
     async def _finish(self, *, anchor: bool) -> None:
@@ -133,10 +139,7 @@ class Write:
 
     async def _open(self, expected_bytes: int) -> SegmentWriter:
         cluster, version = self._cluster, self._version
-        quorum = cluster.settings.write_quorum
-        if version.deleted:  # Every copy of a tombstone is whole, so one more than may be lost is enough.
-            quorum = min(quorum, cluster.profile.r + 1)
-        writer = SegmentWriter(cluster, self._write_id, quorum)
+        writer = SegmentWriter(cluster, self._write_id, cluster.quorum(version))
         await writer.choose_nodes(expected_bytes)
 
         def register(db: Connection) -> tuple[int, int]:
@@ -145,7 +148,9 @@ class Write:
             return serial, versions.newest_number(db, version.key)
 
         writer.serial, self._newest_number = await cluster.catalog.jot(register)
-        self._uncommitted.add(writer.serial)
+        self._uncommitted[writer.id] = [
+            File(node.id, writer.id, index) for index, node in enumerate(writer.nodes)
+        ]
         return writer
 
     def _add_extent(self, writer: SegmentWriter) -> None:

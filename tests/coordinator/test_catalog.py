@@ -44,6 +44,10 @@ def write(run, number, key="key", write_id=None, **fields):
     return run(versions.commit, Version(key=key, number=number, **fields), *begin(run, key, write_id))
 
 
+def files(written):
+    return [trash.File(node, written[0].id, node - 1) for node in (1, 2, 3)]
+
+
 def states(run):
     return run(
         lambda db: list(db.scalars(select(schema.segments.c.state).order_by(schema.segments.c.serial)))
@@ -59,9 +63,9 @@ def test_the_migrations_make_the_schema(run):
 
 
 def test_a_later_revision_and_another_clusters_catalog_are_refused(run, url):
-    run(members.join, "ours", "code", [])
+    run(members.join, "coordinator0", "ours", "code", [])
     with pytest.raises(PreconditionFailed, match="belongs to cluster ours"):
-        run(members.join, "theirs", "code", [])
+        run(members.join, "coordinator0", "theirs", "code", [])
     run(lambda db: db.execute(text("UPDATE alembic_version SET version_num = '999'")))
     with pytest.raises(RackmsrError, match="needs a newer rackmsr"):
         open_engine(url)
@@ -86,12 +90,37 @@ def test_a_late_write_is_dropped_only_where_nobody_could_tell(run):
 
 def test_an_abandoned_write_cannot_commit_and_a_committed_one_cannot_be_abandoned(run):
     write_id, written = begin(run)
-    assert len(run(trash.abandon, [written[0].serial])) == 3
+    assert len(run(trash.abandon, files(written))) == 3
     with pytest.raises(Unavailable):
         run(versions.commit, Version(key="key", number=1), write_id, written)
     write_id, written = begin(run)
     run(versions.commit, Version(key="key", number=1), write_id, written)
-    assert run(trash.abandon, [written[0].serial]) == []
+    assert run(trash.abandon, files(written)) == []
+
+
+def test_files_written_after_their_segment_was_given_up_are_trashed_again(run):
+    _, written = begin(run)
+    run(trash.confirm, run(trash.abandon, files(written)))
+    assert states(run) == ["gone"]
+    assert run(trash.abandon, files(written)) == files(written)
+    assert (states(run), len(run(trash.copies_of, [written[0].id]))) == (["trashed"], 3)
+
+
+def test_a_busy_key_keeps_only_its_newest_tombstone(run):
+    for number in range(1, 7):
+        write(run, number, deleted=number % 2 == 0)
+    let_time_pass(run)
+    run(trash.retire_tombstones)
+    assert states(run)[1::2] == ["trashed", "trashed", "tombstone"]
+
+
+def test_new_damage_is_queued_without_the_old(run):
+    for key in ("old", "new"):
+        since = time.time()
+        write(run, 1, key)
+        run(damage.mark, 1, [(run(versions.anchor_of, key).id, 0)], ShardState.MISSING)
+    run(queue.add_damaged_since, queue.Survey([2], [2], time.time()), since)
+    assert run(queue.head, 10) == [("new", 2, "")]
 
 
 def test_a_tombstone_outlasts_the_last_file_of_what_it_deleted(run):

@@ -76,7 +76,12 @@ class Database:
             try:
                 job = partial(transact, self.engine, mode, work)
                 return await asyncio.get_running_loop().run_in_executor(threads, job)
-            except (exc.OperationalError, exc.InterfaceError) as error:
+            except exc.DBAPIError as error:
+                if not (
+                    error.connection_invalidated
+                    or isinstance(error, exc.OperationalError | exc.InterfaceError)
+                ):
+                    raise
                 if "disk is full" in cause(error):
                     raise NoSpace("the catalog's disk is full") from None
                 if time.monotonic() > deadline:

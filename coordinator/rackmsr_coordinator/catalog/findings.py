@@ -26,6 +26,7 @@ from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.v1.storage_pb2 import Segment
 
 BATCH = 200
+_ORPHANS = (segments.c.state == SegmentState.ORPHAN) & segments.c.due.is_not(None)
 
 
 class Sorted(NamedTuple):
@@ -116,7 +117,8 @@ def keep_as_orphans(db: Connection, written: Sequence[segment_rows.Written]) -> 
     for segment in written:
         segment_rows.record_written(db, segment)
         pending = (segments.c.serial == segment.serial) & (segments.c.state == SegmentState.PENDING)
-        db.execute(update(segments).where(pending).values(state=SegmentState.ORPHAN, due=0.0))
+        number = Segment.FromString(segment.descriptor).version.number or None
+        db.execute(update(segments).where(pending).values(state=SegmentState.ORPHAN, due=0.0, version=number))
 
 
 def orphan_anchors(db: Connection, before: tuple[bytes, int]) -> list[tuple[bytes, int, int]]:
@@ -139,6 +141,10 @@ def adopt(db: Connection, serial: int, down: Collection[int]) -> str:
     if anchor.state != SegmentState.ORPHAN:
         return "superseded"
     if version.number <= versions.newest_number(db, version.key):
+        # A newer anchor that is incomplete for now may need these very segments.
+        newer = (segments.c.key == version.key.encode()) & (segments.c.version > version.number)
+        if db.scalar(select(segments.c.serial).where(newer, _ORPHANS).limit(1)) is not None:
+            return "superseded"
         for batch in batches(ids):
             segment_rows.discard(db, segments.c.id.in_(batch), SegmentState.ORPHAN)
         return "superseded"
@@ -148,9 +154,6 @@ def adopt(db: Connection, serial: int, down: Collection[int]) -> str:
     versions.install(db, version, anchor.write_id, serial, versions.current(db, version.key))
     versions.close_upload(db, version.key, anchor.write_id)
     return "deletion" if version.deleted else "object"
-
-
-_ORPHANS = (segments.c.state == SegmentState.ORPHAN) & segments.c.due.is_not(None)
 
 
 def count_orphans(db: Connection) -> int:

@@ -37,7 +37,7 @@ _NODES = select(*(nodes.c[name] for name in NodeRow._fields)).order_by(nodes.c.i
 _STATE = select(facts.c.value).where(facts.c.name == "state")
 
 
-def join(db: Connection, cluster_id: str, profile: str, configured: Iterable[Rack]) -> None:
+def join(db: Connection, coordinator: str, cluster_id: str, profile: str, configured: Iterable[Rack]) -> None:
     """Make a new catalog this cluster's, or check that it is."""
     lock(db, b"\0members")
     known = {row.name: row.value for row in db.execute(select(facts))}
@@ -50,6 +50,8 @@ def join(db: Connection, cluster_id: str, profile: str, configured: Iterable[Rac
         raise PreconditionFailed(f"the catalog was made for the code {known['profile']}, not {profile}")
     for rack in configured:
         add_rack(db, rack, reactivate=False)
+    if not any(alive for name, _, alive in list_coordinators(db) if name != coordinator):
+        db.execute(update(nodes).values(reconciled=""))  # With nobody using it, it may have been replaced.
 
 
 def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:

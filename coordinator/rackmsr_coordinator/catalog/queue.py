@@ -46,7 +46,26 @@ def _due(survey: Survey) -> Select[int, int]:
 
 
 def add_damaged(db: Connection, survey: Survey, *, urgent: bool) -> None:
-    rows = _due(survey).add_columns(literal(urgent), literal(0.0))
+    _add(db, _due(survey), urgent)
+
+
+def add_damaged_since(db: Connection, survey: Survey, since: float) -> None:
+    """Only the segments with damage after `since`, at a cost in proportion to those."""
+    recent = shards.alias()
+    found = select(recent.c.segment).where(
+        recent.c.damaged_at > since, recent.c.damaged_at <= survey.damaged_before
+    )
+    missing = func.count().filter(or_(shards.c.state != ShardState.SOUND, shards.c.node.in_(survey.down)))
+    kept = damage.state_of(shards.c.segment).in_(KEPT)
+    _add(
+        db,
+        select(shards.c.segment, missing).where(shards.c.segment.in_(found), kept).group_by(shards.c.segment),
+        False,
+    )
+
+
+def _add(db: Connection, counted: Select[int, int], urgent: bool) -> None:
+    rows = counted.add_columns(literal(urgent), literal(0.0))
     add = upsert(db, queue).from_select(["segment", "missing", "urgent", "claimed_until"], rows)
     changes = {"missing": add.excluded.missing, "urgent": queue.c.urgent | add.excluded.urgent}
     db.execute(add.on_conflict_do_update(index_elements=["segment"], set_=changes))

@@ -80,6 +80,8 @@ def create(db: Connection, placement: Sequence[Shard], **columns: Any) -> int:
 
 def register(db: Connection, segment_id: bytes, key: str, write_id: bytes, nodes: Sequence[int]) -> int:
     """Record a segment before any of it is written, so that no file is ever unaccounted for."""
+    if known := by_id(db, segment_id):
+        return known.serial
     placement = [Shard(node, ShardState.SOUND.value, None) for node in nodes]
     due = time.time() + LEASE_SECONDS
     state = SegmentState.PENDING.value

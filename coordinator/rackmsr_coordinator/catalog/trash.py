@@ -1,6 +1,7 @@
 """The way out: garbage segments become rows in the trash, which leave as their nodes confirm."""
 
 import time
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -87,10 +88,22 @@ def stalled_writes(db: Connection) -> set[bytes]:
     return {row.write_id for row in db.execute(_due(SegmentState.PENDING))}
 
 
-def abandon(db: Connection, serials: Sequence[int]) -> list[File]:
-    """Trash those of these segments that are still pending, and return their files."""
-    pending = segments.c.state == SegmentState.PENDING
-    return [file for batch in batches(serials) for file in _trash(db, segments.c.serial.in_(batch) & pending)]
+def abandon(db: Connection, files: Sequence[File]) -> list[File]:
+    """Trash those of a write's files whose segments did not take effect, and return them.
+
+    A segment may have been given up by another coordinator while its writer was stalled, and have been
+    written after that. The rows fall due later, since a file may still land after a delete sent now.
+    """
+    due = time.time() + LEASE_SECONDS
+    taken: set[bytes] = set()
+    for ids in batches({file.segment_id for file in files}):
+        these = segments.c.id.in_(ids)
+        unused = (SegmentState.PENDING, SegmentState.ORPHAN, SegmentState.GONE)
+        _trash(db, these & segments.c.state.in_(unused), due)
+        taken.update(db.scalars(select(segments.c.id).where(these, segments.c.state != SegmentState.TRASHED)))
+    doomed = [file for file in files if file.segment_id not in taken]
+    add(db, doomed, due)
+    return doomed
 
 
 def trash_garbage(db: Connection, held: Collection[bytes]) -> int:
@@ -103,19 +116,23 @@ def trash_garbage(db: Connection, held: Collection[bytes]) -> int:
 def retire_tombstones(db: Connection) -> int:
     """Trash the deletions that no longer hide anything. Returns how many were looked at."""
     rows = db.execute(_due(SegmentState.TOMBSTONE)).all()
-    for row in sorted(rows, key=lambda row: row.key):
-        lock(db, row.key)
-        # While a file of an older version may exist, a recovery needs the tombstone to rule it out. And a
-        # write in progress needs its number, to end up above it.
+    by_key = defaultdict(list)
+    for row in rows:
+        by_key[row.key].append(row.serial)
+    for key, serials in sorted(by_key.items()):
+        lock(db, key)
+        newest_first = (
+            select(segments.c.serial).where(segments.c.key == key).order_by(segments.c.version.desc())
+        )
+        # While a file of an older version may exist, a recovery needs the newest tombstone to rule it out.
+        # And a write in progress needs its number, to end up above it.
         lingering = (SegmentState.PENDING, SegmentState.GARBAGE, SegmentState.TRASHED, SegmentState.ORPHAN)
-        this = (segments.c.serial == row.serial) & (segments.c.state == SegmentState.TOMBSTONE)
-        if any(
-            state in lingering
-            for state in db.scalars(select(segments.c.state).where(segments.c.key == row.key))
-        ):
-            db.execute(update(segments).where(this).values(due=time.time() + LEASE_SECONDS / 2))
-        else:
-            _trash(db, this)
+        if db.scalar(newest_first.where(segments.c.state.in_(lingering)).limit(1)) is not None:
+            needed = db.scalar(newest_first.where(segments.c.state == SegmentState.TOMBSTONE).limit(1))
+            again = time.time() + LEASE_SECONDS / 2
+            db.execute(update(segments).where(segments.c.serial == needed).values(due=again))
+            serials = [serial for serial in serials if serial != needed]
+        _trash(db, segments.c.serial.in_(serials) & (segments.c.state == SegmentState.TOMBSTONE))
     return len(rows)
 
 
@@ -128,11 +145,11 @@ def files_of(segment: Stored) -> list[File]:
     return [File(shard.node, segment.id, position) for position, shard in enumerate(segment.shards)]
 
 
-def _trash(db: Connection, condition: ColumnElement[bool]) -> list[File]:
+def _trash(db: Connection, condition: ColumnElement[bool], due: float = 0.0) -> list[File]:
     change = update(segments).where(condition).values(state=SegmentState.TRASHED, due=None, descriptor=None)
     serials = list(db.scalars(change.returning(segments.c.serial)))
     # Missing shards too: a write that timed out may have landed all the same.
     files = [file for segment in segment_rows.by_serials(db, serials) for file in files_of(segment)]
-    add(db, files, 0.0)
+    add(db, files, due)
     db.execute(delete(shards).where(shards.c.segment.in_(serials)))
     return files

@@ -81,6 +81,14 @@ def precheck(db: Connection, version: Version, write_id: bytes) -> bool:
     return True
 
 
+def committed(db: Connection, key: str, write_id: bytes) -> Version | None:
+    """What an earlier try of this write stored, unless that has been collected since."""
+    for row in db.execute(_OF_WRITE, {"write_id": write_id}).all():
+        if _was_done([row], key) and (anchor := segment_rows.by_id(db, row.id)) and anchor.descriptor:
+            return anchor.message.version
+    return None
+
+
 def commit(db: Connection, version: Version, write_id: bytes, written: Sequence[Written]) -> Outcome:
     """Make `version` the key's. Its anchor is the last of `written`.
 

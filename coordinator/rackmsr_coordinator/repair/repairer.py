@@ -4,8 +4,6 @@ import asyncio
 import logging
 import time
 
-from sqlalchemy import Connection
-
 from rackmsr_coordinator import notes
 from rackmsr_coordinator.catalog import damage, ledger, members, queue
 from rackmsr_coordinator.catalog.queue import Survey
@@ -20,7 +18,7 @@ from rackmsr_proto.v1.admin_pb2 import RepairReport
 log = logging.getLogger(__name__)
 
 _STRATEGIES = ("auto", "rack", "plain")
-# What could not be repaired is tried again when anything changes, and after this long in any case.
+# How often what could not be repaired is tried again, if nothing changes.
 _RETRY_SECONDS = 30.0
 _DRAIN_RETRY_SECONDS = 4.0
 _OTHERS_POLL_SECONDS = 0.5
@@ -37,7 +35,7 @@ class Repairer:
         self._turn = asyncio.Lock()
         self._operators_waiting = 0
         self._surveyed: object = None
-        self._latest_damage = self._next_survey = 0.0
+        self._latest_damage = self._last_survey = 0.0
 
     async def repair(self, strategy: str, *, dry_run: bool) -> RepairReport:
         """Everything that is missing now, at full speed."""
@@ -101,24 +99,21 @@ class Repairer:
         healing = cluster.settings.auto_repair
         latest = await cluster.catalog.read(damage.latest_before, survey.damaged_before) if healing else None
         state = (survey.down, survey.dead, draining, len(health.nodes), sorted(health.trusted_relayers()))
-        # Repairs make the latest damage earlier, which is no news.
-        if (
-            state == self._surveyed
-            and (latest or 0.0) <= self._latest_damage
-            and time.monotonic() < self._next_survey
-        ):
-            return
-
-        def fill(db: Connection) -> None:
-            if healing:
-                queue.add_damaged(db, survey, urgent=False)
+        # What cannot be repaired yet goes back in the queue only when there is a reason to hope, or when
+        # nothing else waits: it would otherwise keep its place at the head for ever.
+        retry = _DRAIN_RETRY_SECONDS if draining else _RETRY_SECONDS
+        rested = time.monotonic() > self._last_survey + retry and not await cluster.catalog.read(
+            queue.head, 1
+        )
+        if state != self._surveyed or rested:
+            if healing and (latest or survey.dead):
+                await cluster.catalog.jot(queue.add_damaged, survey, urgent=False)
             if draining:
-                queue.add_draining(db, draining)
-
-        if draining or (healing and (latest or survey.dead)):
-            await cluster.catalog.jot(fill)
-        self._surveyed, self._latest_damage = state, latest or 0.0
-        self._next_survey = time.monotonic() + (_DRAIN_RETRY_SECONDS if draining else _RETRY_SECONDS)
+                await cluster.catalog.jot(queue.add_draining, draining)
+            self._surveyed, self._last_survey = state, time.monotonic()
+        elif latest and latest > self._latest_damage:
+            await cluster.catalog.jot(queue.add_damaged_since, survey, self._latest_damage)
+        self._latest_damage = max(self._latest_damage, latest or 0.0)
 
     async def _next_batch(self, batches: Batches) -> bool:
         catalog, name = self._cluster.catalog, self._cluster.name

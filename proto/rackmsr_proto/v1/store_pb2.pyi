@@ -131,6 +131,14 @@ class DeleteRequest(_message.Message):
     write_id: bytes
     def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ...) -> None: ...
 
+class BucketRequest(_message.Message):
+    __slots__ = ("name", "write_id")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    WRITE_ID_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    write_id: bytes
+    def __init__(self, name: _Optional[str] = ..., write_id: _Optional[bytes] = ...) -> None: ...
+
 class Upload(_message.Message):
     __slots__ = ("key", "upload_id", "created_ns", "attributes")
     KEY_FIELD_NUMBER: _ClassVar[int]
