@@ -3,6 +3,8 @@ BIN := .venv/bin
 KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] setup.py)
 PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
 STUBS ?= proto
+# Tests of live clusters mostly wait, so even two cores have room for three at once.
+JOBS ?= 3
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
@@ -12,7 +14,7 @@ demo: .venv/installed
 	$(BIN)/rackmsr demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)
