@@ -17,7 +17,7 @@ from rackmsr_proto.errors import RackmsrError
 log = logging.getLogger(__name__)
 
 # Pings are most of what an idle cluster does. A call that fails marks its peer down without waiting for one.
-_CHECK_SECONDS = 3.0
+_CHECK_SECONDS = 4.0
 _PING_SECONDS = 4.0
 # While the cluster starts, checks come faster so that the first puts find every node.
 _STARTING_SECONDS = 15.0

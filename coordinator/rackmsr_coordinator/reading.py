@@ -9,19 +9,17 @@ from rackmsr_coordinator.catalog import segments
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_proto import methods
+from rackmsr_proto import limits, methods
 from rackmsr_proto.errors import PeerFault, Unavailable
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
-from rackmsr_proto.streams import Inflow
+from rackmsr_proto.streams import Inflow, SmallInflow
 from rackmsr_proto.v1.node_pb2 import ReadRequest, ShardRange
 from rackmsr_proto.v1.peer_pb2 import ShardId
 
 # How long a silent node is waited for: when another can take its place, and when none can.
 _SPARE_PATIENCE_SECONDS = 1.5
 _NEEDED_PATIENCE_SECONDS = 4.0
-# Up to this, one message is cheaper than a stream.
-_READ_ONCE_BYTES = 64 << 10
 
 
 async def read_range(cluster: Cluster, anchor: Stored, start: int, end: int) -> AsyncGenerator[list[Buffer]]:
@@ -57,7 +55,7 @@ class _SegmentReader:
         self._stripes = range(start // geometry.stripe_bytes, -(-end // geometry.stripe_bytes))
         self._tally = cluster.tally("get")
         # Each stands at the start of the stripe that is wanted next.
-        self._inflows: dict[int, Inflow] = {}
+        self._inflows: dict[int, Inflow | SmallInflow] = {}
         self._failed: set[int] = set()
 
     async def stripes(self) -> AsyncGenerator[list[Buffer]]:
@@ -127,15 +125,17 @@ class _SegmentReader:
                 inflow.close()
             await self._cluster.health.blame(error.fault)
 
-    def _open(self, shard: int, stripe: int, size: int) -> Inflow:
+    def _open(self, shard: int, stripe: int, size: int) -> Inflow | SmallInflow:
         health = self._cluster.health
         count = self._stripes.stop - stripe
         wanted = ShardRange(
             shard=ShardId(segment_id=self._segment.id, index=shard), first_stripe=stripe, stripe_count=count
         )
-        method = methods.READ_ONCE if count == 1 and size <= _READ_ONCE_BYTES else methods.READ
         node = health.peer(health.nodes[self._segment.shards[shard].node])
-        return Inflow(node, method, ReadRequest(ranges=[wanted]), self._tally, patience=self._patience)
+        request = ReadRequest(ranges=[wanted])
+        if count == 1 and size <= limits.SMALL_BYTES:
+            return SmallInflow(node, request, self._tally, self._patience)
+        return Inflow(node, methods.READ, request, self._tally, patience=self._patience)
 
     def _patience(self) -> float:
         spare = len(self._candidates()) > self._geometry.k

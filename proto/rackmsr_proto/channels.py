@@ -17,6 +17,7 @@ request_id: ContextVar[str] = ContextVar("request_id", default="")
 
 Options = list[tuple[str, int | str]]
 
+_REQUEST_ID_CHARACTERS = 64
 _PING_INTERVAL_MS = 10_000
 
 _COMMON: Options = [
@@ -56,6 +57,12 @@ SERVER_OPTIONS: Options = [
 
 def new_request_id() -> str:
     return os.urandom(6).hex()
+
+
+def adopt_request_id(given: str) -> None:
+    """Take a caller's id for this context, unless it is empty or unfit for a log."""
+    given = given[:_REQUEST_ID_CHARACTERS]
+    request_id.set(given if given and given.isprintable() else new_request_id())
 
 
 def bearer(token: str) -> str:

@@ -117,6 +117,14 @@ def from_status(error: grpc.RpcError, peer: str) -> RackmsrError:
     return RackmsrError(f"{peer}: {detail or code.name}")
 
 
+def blame(error: grpc.RpcError, peer: str) -> PeerFault:
+    """The fault that a node or relayer reported, or else one that names that peer."""
+    cause = from_status(error, peer)
+    if isinstance(cause, PeerFault):
+        return cause
+    return peer_failed(peer, str(cause) if isinstance(cause, Unreachable) else f"{peer}: {cause}")
+
+
 def _cause(detail: str) -> str:
     """The telling end of gRPC's account of a broken connection."""
     if "handshake" in detail.lower():

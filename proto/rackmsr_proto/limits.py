@@ -13,6 +13,10 @@ DESCRIPTOR_BYTES = 2 << 20
 # What one shard holds of one stripe.
 PIECE_BYTES = 1 << 20
 
+# Up to this, a piece shares a message with others, on a call that stays open.
+SMALL_BYTES = 64 << 10
+BATCH_ENTRIES = 32
+
 # Puts and gets in progress at one coordinator. Each holds a few stripes in memory.
 CONCURRENT_STREAMS = 128
 

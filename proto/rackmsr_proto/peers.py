@@ -7,6 +7,7 @@ pings the peer over a second connection, and gives up when the pings go unanswer
 import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import suppress
+from functools import partial
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -14,8 +15,10 @@ import grpc
 from google.protobuf.message import Message
 
 from rackmsr_proto import channels, methods
-from rackmsr_proto.errors import PeerFault, Unreachable, from_status, peer_failed
+from rackmsr_proto.errors import PeerFault, blame, peer_failed
 from rackmsr_proto.methods import Method
+from rackmsr_proto.shuttle import Shuttle
+from rackmsr_proto.v1.node_pb2 import Answers, Batch
 from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply, PingRequest
 from rackmsr_proto.v1.settings_pb2 import Settings
 
@@ -107,10 +110,18 @@ class Peer:
         self._work = _Line(peers, self.address)
         self._pings = _Line(peers, self.address)
         self._probe: asyncio.Task[None] | None = None
+        self._shuttles: dict[Method[Batch, Answers], Shuttle] = {}
 
     def open(self, method: Method[Any, Any], request: Message | bytes | None = None) -> Any:
         """Start a call and return gRPC's handle, whose every await belongs inside `watch`."""
         return self._start(self._work, method, request, None)
+
+    def submit(self, method: Method[Batch, Answers], request: bytes) -> "asyncio.Future[bytes]":
+        """Send a small request with the next batch. Await the reply inside `watch`."""
+        self._require_network()
+        if method not in self._shuttles:
+            self._shuttles[method] = Shuttle(self.name, partial(self.open, method), self._peers.in_background)
+        return self._shuttles[method].submit(request)
 
     def watch(self, patience: Patience = usual_patience) -> "_Watch":
         return _Watch(self, patience)
@@ -138,7 +149,7 @@ class Peer:
         try:
             reply: PingReply = await self._start(self._pings, methods.PING, PingRequest(), timeout)
         except grpc.RpcError as error:
-            raise self.blame(error) from None
+            raise blame(error, self.name) from None
         self.pings_answered += 1
         return reply
 
@@ -146,14 +157,6 @@ class Peer:
         """See that a ping is under way. An answer shows in `pings_answered`."""
         if self._probe is None or self._probe.done():
             self._probe = self._peers.in_background(self._ping_quietly())
-
-    def blame(self, error: grpc.RpcError) -> PeerFault:
-        cause = from_status(error, self.name)
-        if isinstance(cause, PeerFault):
-            return cause
-        return peer_failed(
-            self.name, str(cause) if isinstance(cause, Unreachable) else f"{self.name}: {cause}"
-        )
 
     async def close(self, grace: float | None = None) -> None:
         for line in (self._pings, self._work):
@@ -164,11 +167,14 @@ class Peer:
         with suppress(PeerFault):  # The watcher that asked counts the silence.
             await self.ping()
 
+    def _require_network(self) -> None:
+        if self._peers.isolated:
+            raise peer_failed(self.name, f"{self.name} is out of reach: this process is isolated")
+
     def _start(
         self, line: _Line, method: Method[Any, Any], request: Message | bytes | None, timeout: float | None
     ) -> Any:
-        if self._peers.isolated:
-            raise peer_failed(self.name, f"{self.name} is out of reach: this process is isolated")
+        self._require_network()
         metadata = (
             (channels.AUTHORIZATION, self._peers.authorization),
             (channels.ADDRESSEE, self.name),
@@ -202,7 +208,7 @@ class _Watch:
             name = self._peer.name
             raise peer_failed(name, f"{name} gave no answer for {self._waited:.0f} s") from None
         if isinstance(error, grpc.RpcError):
-            raise self._peer.blame(error) from None
+            raise blame(error, self._peer.name) from None
 
     def _tick(self) -> None:
         self._waited += _TICK_SECONDS

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 
+import uvloop
 from google.protobuf import json_format
 
 from rackmsr_proto.errors import RackmsrError
@@ -42,7 +43,7 @@ def run(role: Role) -> None:
         )
     try:
         check_exposure(settings)
-        asyncio.run(_serve(role, settings))
+        uvloop.run(_serve(role, settings))
     except (RackmsrError, OSError) as error:
         sys.exit(f"{settings.name} cannot run: {error}")
 

@@ -24,8 +24,6 @@ log = logging.getLogger(__name__)
 Handlers = Mapping[Method[Any, Any], Callable[[Any], Any]]
 Context = grpc.aio.ServicerContext[Any, Any]
 
-_REQUEST_ID_CHARACTERS = 64
-
 
 async def start_server(settings: Settings, handlers: Handlers) -> grpc.aio.Server:
     server = grpc.aio.server(interceptors=[_Gate(settings)], options=channels.SERVER_OPTIONS)
@@ -92,10 +90,7 @@ class _Gate(grpc.aio.ServerInterceptor):
         if (addressee := headers.get(channels.ADDRESSEE, self._name)) != self._name:
             return _refusal(Unreachable(f"the address of {addressee} now belongs to {self._name}"))
         # gRPC runs the handler in this task, so the id reaches its log lines and its calls.
-        identifier = headers.get(channels.REQUEST_ID, "")[:_REQUEST_ID_CHARACTERS]
-        channels.request_id.set(
-            identifier if identifier and identifier.isprintable() else channels.new_request_id()
-        )
+        channels.adopt_request_id(headers.get(channels.REQUEST_ID, ""))
         return await continuation(details)
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import grpc
 from google.protobuf.message import Message
 
-from rackmsr_proto import methods
+from rackmsr_proto import limits, methods
 from rackmsr_proto.errors import peer_failed
-from rackmsr_proto.frames import PREFIX_BYTES, Buffer, Frame, pack
+from rackmsr_proto.frames import PREFIX_BYTES, Buffer, Frame, pack, unpack
 from rackmsr_proto.meter import Tally
 from rackmsr_proto.methods import Method
 from rackmsr_proto.peers import Patience, Peer, usual_patience
-from rackmsr_proto.v1.node_pb2 import WriteRequest
+from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest, WriteRequest
 from rackmsr_proto.v1.peer_pb2 import ShardId
 
 # Senders gather small pieces into messages of about this size.
@@ -39,8 +39,6 @@ class Inflow:
         self._tally = tally
         self._inspect = inspect
         self._patience = patience
-        self._streams = method.reply_streams
-        self._received = False
         self._rest = memoryview(b"")
         raw = request.SerializeToString()
         self._call = peer.open(method, raw)
@@ -62,14 +60,37 @@ class Inflow:
 
     async def _receive(self) -> memoryview:
         async with self._peer.watch(self._patience):
-            frame = await (self._call.read() if self._streams else self._call)
-        if not isinstance(frame, Frame) or (self._received and not self._streams):
+            frame = await self._call.read()
+        if not isinstance(frame, Frame):
             raise peer_failed(self._peer.name, f"{self._peer.name} sent fewer bytes than were asked for")
-        self._received = True
         self._tally.received(self._peer.rack, len(frame.data), frame.wire_bytes)
         if self._inspect:
             self._inspect(frame)
         return frame.data
+
+
+class SmallInflow:
+    """One small piece from a node. The request leaves at once."""
+
+    def __init__(self, peer: Peer, request: ReadRequest, tally: Tally, patience: Patience) -> None:
+        self._peer = peer
+        self._tally = tally
+        self._patience = patience
+        raw = request.SerializeToString()
+        self._reply = peer.submit(methods.READ_SMALL, raw)
+        tally.sent(peer.rack, 0, len(raw))
+
+    async def take(self, count: int) -> Buffer:
+        async with self._peer.watch(self._patience):
+            raw = await self._reply
+        data = unpack(ReadReply, raw).data
+        self._tally.received(self._peer.rack, len(data), len(raw))
+        if len(data) != count:
+            raise peer_failed(self._peer.name, f"{self._peer.name} sent {len(data)} bytes instead of {count}")
+        return data
+
+    def close(self) -> None:
+        self._reply.cancel()
 
 
 class Outflow:
@@ -103,9 +124,10 @@ class Outflow:
 
     async def finish(self) -> None:
         """Returns once every sealed shard is durable."""
-        if self._call is None:
+        if self._call is None and self._size <= limits.SMALL_BYTES:
             if self._fields.pieces:
-                await self.peer.call(methods.WRITE_ONCE, self._message(), self._patience)
+                async with self.peer.watch(self._patience):
+                    await self.peer.submit(methods.WRITE_SMALL, self._message())
             return
         if self._fields.pieces:
             await self._send()

@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, Row, bindparam, insert, select
 
 from rackmsr_coordinator.catalog.database import batches
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
-from rackmsr_coordinator.catalog.schema import SegmentState, ShardState, segments, shards
+from rackmsr_coordinator.catalog.schema import SegmentState, ShardState, objects, segments, shards
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.v1.storage_pb2 import Segment
 
@@ -55,6 +55,7 @@ class Written(NamedTuple):
 _HEAD = select(*(segments.c[name] for name in ("serial", "id", "key", "write_id", "state", "descriptor")))
 _BY_ID = _HEAD.where(segments.c.id == bindparam("id"))
 _BY_SERIAL = _HEAD.where(segments.c.serial == bindparam("serial"))
+_BY_KEY = _HEAD.join(objects, objects.c.anchor == segments.c.serial).where(objects.c.key == bindparam("key"))
 _SHARDS = select(shards.c.node, shards.c.state, shards.c.damaged_at, shards.c.segment).order_by(
     shards.c.segment, shards.c.position
 )
@@ -100,6 +101,11 @@ def by_id(db: Connection, segment_id: bytes) -> Stored | None:
     return _with_shards(db, row) if row else None
 
 
+def anchor_by_key(db: Connection, key: str) -> Stored | None:
+    row = db.execute(_BY_KEY, {"key": key.encode()}).first()
+    return _with_shards(db, row) if row else None
+
+
 def by_serial(db: Connection, serial: int) -> Stored:
     return _with_shards(db, db.execute(_BY_SERIAL, {"serial": serial}).one())
 
@@ -135,5 +141,5 @@ def _stored(row: Row[*tuple[Any, ...]]) -> Stored:
 
 def _with_shards(db: Connection, row: Row[*tuple[Any, ...]]) -> Stored:
     stored = _stored(row)
-    stored.shards = [Shard(*shard[:3]) for shard in db.execute(_SHARDS_OF_ONE, {"serial": row.serial})]
+    stored.shards = [Shard(*shard[:3]) for shard in db.execute(_SHARDS_OF_ONE, {"serial": row.serial}).all()]
     return stored

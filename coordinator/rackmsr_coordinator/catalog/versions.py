@@ -59,9 +59,9 @@ def current(db: Connection, key: str) -> Row[*tuple[Any, ...]] | None:
 
 
 def anchor_of(db: Connection, key: str) -> Stored:
-    if (row := current(db, key)) is None:
+    if (anchor := segment_rows.anchor_by_key(db, key)) is None:
         raise not_found(key)
-    return segment_rows.by_serial(db, row.anchor)
+    return anchor
 
 
 def newest_number(db: Connection, key: str) -> int:

@@ -53,6 +53,32 @@ class ReadReply(_message.Message):
     read_bytes: int
     def __init__(self, data: _Optional[bytes] = ..., read_bytes: _Optional[int] = ...) -> None: ...
 
+class Batch(_message.Message):
+    __slots__ = ("entries",)
+    class Entry(_message.Message):
+        __slots__ = ("request", "request_id")
+        REQUEST_FIELD_NUMBER: _ClassVar[int]
+        REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+        request: bytes
+        request_id: str
+        def __init__(self, request: _Optional[bytes] = ..., request_id: _Optional[str] = ...) -> None: ...
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    entries: _containers.RepeatedCompositeFieldContainer[Batch.Entry]
+    def __init__(self, entries: _Optional[_Iterable[_Union[Batch.Entry, _Mapping]]] = ...) -> None: ...
+
+class Answers(_message.Message):
+    __slots__ = ("answers",)
+    class Answer(_message.Message):
+        __slots__ = ("reply", "fault")
+        REPLY_FIELD_NUMBER: _ClassVar[int]
+        FAULT_FIELD_NUMBER: _ClassVar[int]
+        reply: bytes
+        fault: _peer_pb2.Fault
+        def __init__(self, reply: _Optional[bytes] = ..., fault: _Optional[_Union[_peer_pb2.Fault, _Mapping]] = ...) -> None: ...
+    ANSWERS_FIELD_NUMBER: _ClassVar[int]
+    answers: _containers.RepeatedCompositeFieldContainer[Answers.Answer]
+    def __init__(self, answers: _Optional[_Iterable[_Union[Answers.Answer, _Mapping]]] = ...) -> None: ...
+
 class ShardList(_message.Message):
     __slots__ = ("shards",)
     SHARDS_FIELD_NUMBER: _ClassVar[int]

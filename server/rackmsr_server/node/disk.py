@@ -142,6 +142,8 @@ class Disk:
 
     def publish(self, files: Sequence[Incoming]) -> None:
         """Make sealed files durable and visible."""
+        if not files:
+            return
         with self._blaming():
             # Contents first: after a power cut, a name must never lead to a partial file.
             for file in files:

@@ -3,28 +3,29 @@
 import asyncio
 import itertools
 import logging
-import threading
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import TypeVar
 
-from rackmsr_proto import limits, methods
-from rackmsr_proto.errors import InvalidArgument, PeerFault
-from rackmsr_proto.frames import Frame, pack
+from google.protobuf.message import DecodeError
+
+from rackmsr_proto import channels, limits, methods
+from rackmsr_proto.errors import InvalidArgument, PeerFault, peer_failed
+from rackmsr_proto.frames import Frame, pack, unpack
 from rackmsr_proto.serving import Handlers
-from rackmsr_proto.streams import BATCH_BYTES
 from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
 from rackmsr_proto.v1.settings_pb2 import Settings
-from rackmsr_server.node.disk import Disk, Incoming, shard_name
+from rackmsr_server.node.disk import Disk, Incoming
+from rackmsr_server.node.receiver import Receiver
 from rackmsr_server.node.shard_file import Damaged
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_PIECES_PER_MESSAGE = 256
 # What a seek is worth in bytes, so that a rate limits the scrubbing of small shards too.
 _LEAST_READ_BYTES = 64 << 10
 
@@ -38,9 +39,9 @@ class Node:
         return {
             methods.PING: self.ping,
             methods.WRITE: self.write,
-            methods.WRITE_ONCE: self.write_once,
+            methods.WRITE_SMALL: self.write_small,
             methods.READ: self.read,
-            methods.READ_ONCE: self.read_once,
+            methods.READ_SMALL: self.read_small,
             methods.DELETE_SHARDS: self.delete,
             methods.FIND_MISSING: self.find_missing,
             methods.INVENTORY: self.inventory,
@@ -53,7 +54,7 @@ class Node:
         return self._disk.report()
 
     async def write(self, frames: AsyncIterator[Frame[pb.WriteRequest]]) -> Empty:
-        receiver = _Receiver(self._disk)
+        receiver = Receiver(self._disk)
         try:
             async for frame in frames:
                 await asyncio.to_thread(receiver.accept, frame)
@@ -61,26 +62,17 @@ class Node:
             await asyncio.shield(asyncio.to_thread(receiver.close))
         return Empty()
 
-    async def write_once(self, frame: Frame[pb.WriteRequest]) -> Empty:
-        def store() -> None:
-            receiver = _Receiver(self._disk)
-            try:
-                receiver.accept(frame)
-            finally:
-                receiver.close()
-
-        await asyncio.to_thread(store)
-        return Empty()
+    async def write_small(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
+        async for batch in batches:
+            yield await asyncio.to_thread(self._write_batch, batch)
 
     def read(self, request: pb.ReadRequest) -> AsyncIterator[bytes]:
-        return _in_thread(self._read_messages(request, BATCH_BYTES))
+        return _in_thread(self._read_messages(request, limits.PIECE_BYTES))
 
-    async def read_once(self, request: pb.ReadRequest) -> bytes:
-        # A hand-over to a thread would cost more than so small a read.
-        messages = list(itertools.islice(self._read_messages(request, limits.PIECE_BYTES + 1), 2))
-        if len(messages) > 1:
-            raise InvalidArgument("too much for one message: use Read")
-        return messages[0] if messages else b""
+    async def read_small(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
+        async for batch in batches:
+            # On the loop: a hand-over to a thread would cost more than reads so small.
+            yield self._answer_each(batch, self._read_small)
 
     async def delete(self, request: pb.ShardList) -> Empty:
         await asyncio.to_thread(self._disk.delete, request.shards)
@@ -111,6 +103,44 @@ class Node:
             yield verdict
             if request.bytes_per_second:
                 await asyncio.sleep(started + size / request.bytes_per_second - time.monotonic())
+
+    def _answer_each(self, batch: pb.Batch, serve: Callable[[bytes], bytes]) -> pb.Answers:
+        if len(batch.entries) > limits.BATCH_ENTRIES:
+            raise InvalidArgument(f"a batch may have at most {limits.BATCH_ENTRIES} entries")
+        answers = pb.Answers()
+        for entry in batch.entries:
+            channels.adopt_request_id(entry.request_id)
+            try:
+                answers.answers.add(reply=serve(entry.request))
+            except PeerFault as error:
+                answers.answers.add(fault=error.fault)
+            except (InvalidArgument, DecodeError) as error:
+                answers.answers.add(fault=peer_failed(self._disk.node, f"{self._disk.node}: {error}").fault)
+        return answers
+
+    def _write_batch(self, batch: pb.Batch) -> pb.Answers:
+        """Its shards share one sync of the folder."""
+        sealed: list[Incoming] = []
+
+        def stage(raw: bytes) -> bytes:
+            with closing(Receiver(self._disk)) as receiver:
+                sealed.extend(receiver.stage(unpack(pb.WriteRequest, raw)))
+            return b""
+
+        try:
+            answers = self._answer_each(batch, stage)
+            self._disk.publish(sealed)
+            return answers
+        finally:
+            for file in sealed:
+                file.close()
+
+    def _read_small(self, raw: bytes) -> bytes:
+        messages = self._read_messages(pb.ReadRequest.FromString(raw), limits.SMALL_BYTES + 1)
+        message = next(messages, b"")
+        if len(unpack(pb.ReadReply, message).data) > limits.SMALL_BYTES:
+            raise InvalidArgument("too much for a batch: use Read")
+        return message
 
     def _verify(self, shard: ShardId, digest: bytes) -> tuple[pb.Verdict, int]:
         try:
@@ -143,60 +173,6 @@ class Node:
                         batch, size = [], 0
         if batch:
             yield pack(pb.ReadReply(read_bytes=size), batch)
-
-
-class _Receiver:
-    """The shards of one Write call."""
-
-    def __init__(self, disk: Disk) -> None:
-        self._disk = disk
-        self._open: Incoming | None = None
-        # A cancelled call closes from one thread while another may still be writing.
-        self._lock = threading.Lock()
-        self._closed = False
-
-    def accept(self, frame: Frame[pb.WriteRequest]) -> None:
-        pieces = frame.fields.pieces
-        if len(pieces) > _PIECES_PER_MESSAGE or sum(p.layers * p.width for p in pieces) != len(frame.data):
-            raise InvalidArgument("the pieces are too many, or do not add up to the data")
-        sealed: list[Incoming] = []
-        with self._lock:
-            if self._closed:
-                return
-            try:
-                data = frame.data
-                for piece in pieces:
-                    length = piece.layers * piece.width
-                    if file := self._store(piece, data[:length]):
-                        sealed.append(file)
-                    data = data[length:]
-                if sealed:
-                    self._disk.publish(sealed)
-                    log.info("stored %s", sealed[0].name if len(sealed) == 1 else f"{len(sealed)} shards")
-            finally:
-                for file in sealed:
-                    file.close()
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            if self._open:
-                self._open.close()
-
-    def _store(self, piece: pb.Piece, data: memoryview) -> Incoming | None:
-        """Returns the file if this piece completes it."""
-        file = self._open = self._open or self._disk.create(piece.shard)
-        if file.name != shard_name(piece.shard):
-            raise InvalidArgument(f"shard {file.name} was left unfinished")
-        if len(piece.segment) > limits.DESCRIPTOR_BYTES:
-            raise InvalidArgument(f"a descriptor may have at most {limits.DESCRIPTOR_BYTES:,} bytes")
-        if data:
-            self._disk.append(file, data, piece.width)
-        if not piece.segment:
-            return None
-        self._disk.seal(file, piece.shard, piece.segment)
-        self._open = None
-        return file
 
 
 async def _in_thread(items: Iterator[T]) -> AsyncIterator[T]:
