@@ -87,6 +87,8 @@ def main() -> NoReturn:
         if os.environ.get("RACKMSR_DEBUG"):
             raise
         _fail(describe(error), 1)
+    if not status and sys.argv[1:2] in (["ls"], ["stat"]):
+        os._exit(0)  # These have nothing to clean up, and taking gRPC apart is a tenth of their time.
     sys.exit(status or 0)
 
 

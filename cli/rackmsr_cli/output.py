@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from rich.console import Console, RenderableType
     from rich.table import Table
 
-    from rackmsr.results import Profile
+    from rackmsr.reports import Profile
 
 _UNITS = ("B", "KiB", "MiB", "GiB", "TiB", "PiB")
 _PIPE_COLUMNS = 120

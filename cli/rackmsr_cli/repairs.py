@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from rackmsr import DataLoss
-from rackmsr.results import RepairReport
+from rackmsr.reports import RepairReport
 from rackmsr_cli import output
 from rackmsr_cli.flags import Json, Remote
 from rackmsr_cli.output import counted, printable, shown_key, size, warn

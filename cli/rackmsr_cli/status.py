@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from rackmsr.results import NodeStatus, Status
+from rackmsr.reports import NodeStatus, Status
 from rackmsr_cli import output
 from rackmsr_cli.flags import Json, Remote
 from rackmsr_cli.output import counted, printable, shown_key, size

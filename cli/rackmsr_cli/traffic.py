@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from rackmsr.results import Flow, RepairReport
+from rackmsr.reports import Flow, RepairReport
 from rackmsr_cli import output
 from rackmsr_cli.flags import Json, Remote
 from rackmsr_cli.output import moment, size

@@ -1,7 +1,7 @@
 """The Python client of rackmsr, a rack-aware erasure-coded object store.
 
 The names in `__all__` are the public interface. The classes of the other values that `Client`
-returns are in `rackmsr.results`.
+returns are in `rackmsr.results` and `rackmsr.reports`.
 """
 
 from rackmsr.client import Client

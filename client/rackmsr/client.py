@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, TYPE_CHECKING, Self
 
 from rackmsr import results
 from rackmsr._convert import convert
@@ -24,6 +24,10 @@ from rackmsr_proto.v1 import admin_pb2 as admin
 from rackmsr_proto.v1 import store_pb2 as store
 from rackmsr_proto.v1.peer_pb2 import Empty, Endpoint
 from rackmsr_proto.v1.storage_pb2 import Attributes, Condition
+
+# Loaded by the calls that need it: building its classes would slow every short command by a twentieth.
+if TYPE_CHECKING:
+    from rackmsr import reports
 
 _RETRY_SECONDS = 2.0
 _LARGEST_OFFSET = (1 << 63) - 1
@@ -166,33 +170,41 @@ class Client:
         request = store.ListRequest(prefix=prefix, start_after=start_after, delimiter=delimiter, limit=limit)
         return convert(results.Page, self._transport.call(methods.LIST, request))
 
-    def status(self, *, cached: bool = False) -> results.Status:
+    def status(self, *, cached: bool = False) -> "reports.Status":
         """The cluster's health: asking every node now, or if `cached` as of the last few seconds."""
-        return convert(
-            results.Status, self._transport.call(methods.STATUS, admin.StatusRequest(cached=cached))
-        )
+        from rackmsr.reports import Status
 
-    def traffic(self) -> results.Traffic:
-        return convert(results.Traffic, self._transport.call(methods.TRAFFIC, Empty()))
+        return convert(Status, self._transport.call(methods.STATUS, admin.StatusRequest(cached=cached)))
+
+    def traffic(self) -> "reports.Traffic":
+        from rackmsr.reports import Traffic
+
+        return convert(Traffic, self._transport.call(methods.TRAFFIC, Empty()))
 
     def metrics(self) -> str:
         """In Prometheus' text format."""
         return self._transport.call(methods.METRICS, Empty()).text
 
-    def repair(self, strategy: str = "auto", *, dry_run: bool = False) -> results.RepairReport:
+    def repair(self, strategy: str = "auto", *, dry_run: bool = False) -> "reports.RepairReport":
         """Find what is missing, rebuild it with "auto", "rack" or "plain", and wait until that is done."""
         request = admin.RepairRequest(strategy=strategy, dry_run=dry_run)
-        return convert(results.RepairReport, self._transport.call(methods.REPAIR, request, timeout=None))
+        from rackmsr.reports import RepairReport
 
-    def scrub(self) -> results.ScrubReport:
+        return convert(RepairReport, self._transport.call(methods.REPAIR, request, timeout=None))
+
+    def scrub(self) -> "reports.ScrubReport":
         """Read and check every stored byte, and mark bad shards for repair."""
-        return convert(results.ScrubReport, self._transport.call(methods.SCRUB, Empty(), timeout=None))
+        from rackmsr.reports import ScrubReport
 
-    def recover_catalog(self, *, discard_orphans: bool = False) -> results.RecoveryReport:
+        return convert(ScrubReport, self._transport.call(methods.SCRUB, Empty(), timeout=None))
+
+    def recover_catalog(self, *, discard_orphans: bool = False) -> "reports.RecoveryReport":
         """Add to the catalog every version that the nodes hold and it lacks."""
         request = admin.RecoverRequest(discard_orphans=discard_orphans)
         reply = self._transport.call(methods.RECOVER_CATALOG, request, timeout=None)
-        return convert(results.RecoveryReport, reply)
+        from rackmsr.reports import RecoveryReport
+
+        return convert(RecoveryReport, reply)
 
     def add_nodes(self, rack: str, nodes: Mapping[str, str], relayer_address: str = "") -> None:
         """Bring running nodes, given as name: address, into service. A new rack needs `relayer_address`."""
@@ -200,7 +212,9 @@ class Client:
         request = admin.Rack(name=rack, relayer_address=relayer_address, nodes=endpoints)
         self._transport.call(methods.ADD_RACK, request)
 
-    def drain(self, name: str) -> results.DrainReport:
+    def drain(self, name: str) -> "reports.DrainReport":
         """Move every shard off a node or a rack, retire it, and wait until that is done."""
         reply = self._transport.call(methods.DRAIN, admin.DrainRequest(name=name), timeout=None)
-        return convert(results.DrainReport, reply)
+        from rackmsr.reports import DrainReport
+
+        return convert(DrainReport, reply)

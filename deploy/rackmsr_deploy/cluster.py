@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rackmsr import Client
-from rackmsr.results import DrainReport, Status
+from rackmsr.reports import DrainReport, Status
 from rackmsr_deploy import (
     addresses,
     catalog_url,

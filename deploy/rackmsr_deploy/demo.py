@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from rackmsr import Client, DataLoss
-from rackmsr.results import Profile, RepairReport
+from rackmsr.reports import Profile, RepairReport
 from rackmsr_deploy.cluster import Cluster
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.options import Options

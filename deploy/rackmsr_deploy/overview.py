@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict
 from typing import Any
 
-from rackmsr.results import Status
+from rackmsr.reports import Status
 from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.processes import Processes
 from rackmsr_proto.channels import read_token

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from rackmsr import Client, RackmsrError, Unreachable
-from rackmsr.results import Status
+from rackmsr.reports import Status
 from rackmsr_deploy.config import Config
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder

@@ -21,7 +21,9 @@ def blocks(page, language):
 def run(command, folder):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("RACKMSR_")}
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    result = subprocess.run(command, cwd=folder, env=inherited | {"PATH": path}, capture_output=True, text=True)
+    result = subprocess.run(
+        command, cwd=folder, env=inherited | {"PATH": path}, capture_output=True, text=True
+    )
     assert result.returncode == 0, f"{command[-1]}\n{result.stdout}{result.stderr}"
 
 

@@ -10,7 +10,7 @@ from importlib.resources import files
 
 import jinja2
 
-from rackmsr.results import Flow, NodeStatus, Status, Traffic
+from rackmsr.reports import Flow, NodeStatus, Status, Traffic
 
 _SHADES = 5
 _REPAIRS_SHOWN = 8
