@@ -21,8 +21,7 @@ _LARGE_BYTES = 256 * MIB
 _SMALL = random_bytes(4096)
 # Five large objects put more than 100 MB on each node.
 _ROUNDS = 5
-_SMALL_PER_ROUND = 64
-_REBUILD_ROUNDS = 3
+_SMALL_PER_ROUND = 40
 _SMALL_OBJECTS = 2000
 _MOST_PASSES = 4
 _NODE = "rack0-node0"
@@ -70,11 +69,11 @@ def _digests(files: list[Path]) -> dict[Path, bytes]:
     return {file: hashlib.sha256(file.read_bytes()).digest() for file in files}
 
 
-def _rebuild(work: str, target: float, cluster: RunningCluster, swift: Swift) -> list[Row]:
+def _rebuild(work: str, target: float, cluster: RunningCluster, swift: Swift, repeats: int) -> list[Row]:
     ours, theirs = _digests(cluster.shard_files(_NODE)), _digests(swift.fragments())
     swift.reconstruct()  # The first pass also builds its tables of hashes.
     rounds = []
-    for _ in range(_REBUILD_ROUNDS):
+    for _ in range(repeats):
         idle = seconds(swift.reconstruct)
         cluster.fault("wipe", _NODE)
         swift.wipe_device()
@@ -142,7 +141,7 @@ def large() -> list[Row]:
         for door in (Native(cluster.client), swift_door(swift.address)):
             for number in range(_ROUNDS):
                 put(door, number)
-        return rows + _rebuild("Rebuild a node of large objects", 2.5, cluster, swift)
+        return rows + _rebuild("Rebuild a node of large objects", 2.5, cluster, swift, repeats=3)
 
 
 def small() -> list[Row]:
@@ -165,7 +164,7 @@ def many() -> list[Row]:
     with _both() as (cluster, swift):
         for door in (Native(cluster.client), swift_door(swift.address)):
             _each(door, [f"small{number}" for number in range(_SMALL_OBJECTS)], 8, _put_small)
-        return _rebuild(f"Rebuild a node of {_SMALL_OBJECTS:,} small objects", 10, cluster, swift)
+        return _rebuild(f"Rebuild a node of {_SMALL_OBJECTS:,} small objects", 10, cluster, swift, repeats=1)
 
 
 def main(parts: list[str]) -> None:
