@@ -3,8 +3,8 @@ BIN := .venv/bin
 KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] setup.py)
 PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
 STUBS ?= proto
-# Tests of live clusters mostly wait, so even two cores have room for three at once.
-JOBS ?= 3
+# Tests of live clusters wait a lot, so two run at once. Containers start slowly, and get the machine alone.
+JOBS ?= 2
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
@@ -14,7 +14,12 @@ demo: .venv/installed
 	$(BIN)/rackmsr demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
+ifdef ARGS
+	$(BIN)/pytest $(ARGS)
+else
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --ignore tests/docker
+	$(BIN)/pytest tests/docker
+endif
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)

@@ -16,13 +16,13 @@ from sqlalchemy import Connection, Engine, text
 
 from benchmarks.measuring import expect, seconds, table
 from rackmsr_coordinator import status
-from rackmsr_coordinator.catalog import damage, listing, queue, versions
+from rackmsr_coordinator.catalog import damage, listing, queue, schema, versions
 from rackmsr_coordinator.catalog.database import open_engine, transact
 from rackmsr_proto.v1.store_pb2 import ListRequest
 from tests.postgres import running_server
 
 _SIZES = (100_000, 1_000_000)
-_ROUNDS = 41
+_ROUNDS = 21
 _DESCRIPTOR_BYTES = 700
 # Two extra nodes, with the same number of shards whatever the size of the catalog.
 _PROBES = {5001: 1000, 5002: 10_000}
@@ -56,7 +56,11 @@ def _fill(db: Connection, count: int) -> None:
     )
     node = f"CASE {probes} ELSE (n.i + (p.i - 1) / 3 * 7) % 100 * 20 + (n.i / 100 + p.i) % 20 END"
     shards = f"shards (segment, position, node, state) SELECT n.i, p.i - 1, {node}, 0 FROM n CROSS JOIN p"
+    # Building the index afterwards is many times faster than keeping it up through 18 million inserts.
+    [by_node] = [index for index in schema.shards.indexes if index.name == "shards_by_node"]
+    by_node.drop(db)
     db.execute(text(f"{each}, {series('p', 18)} INSERT INTO {shards}"))
+    by_node.create(db)
     if not sqlite:
         db.execute(text("ANALYZE"))  # As autovacuum would have by then.
 

@@ -32,13 +32,12 @@ def test_a_file_of_ones_own(tmp_path):
 
 
 def test_ctrl_c_while_it_starts_cleans_up(tmp_path):
-    command = [*COMMAND, "demo", __file__, "--racks=4", "--nodes-per-rack=2", "--k=4"]
+    # A test run in the background inherits SIGINT as ignored, and a terminal's command does not.
+    command = ["env", "--default-signal=INT", *COMMAND, "demo", __file__, "--racks=4", "--nodes-per-rack=2", "--k=4"]
     with subprocess.Popen(
         command,
         env=os.environ | {"TMPDIR": str(tmp_path)},
         stderr=subprocess.PIPE,
-        # A test run in the background inherits SIGINT as ignored, and a terminal's command does not.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as demo:
         wait_until(lambda: working_in(tmp_path), 60, "the first process")
         demo.send_signal(signal.SIGINT)
