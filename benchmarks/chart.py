@@ -3,7 +3,11 @@
 from pathlib import Path
 
 _DOCS = Path(__file__).parents[1] / "docs"
-_SERIES = [("rackmsr", "#1763c6"), ("Reed-Solomon, summed in each rack", "#8b949e"), ("Reed-Solomon", "#c2c8cf")]
+_SERIES = [
+    ("rackmsr", "#1763c6"),
+    ("Reed-Solomon, summed in each rack", "#8b949e"),
+    ("Reed-Solomon", "#c2c8cf"),
+]
 _LEFT, _TOP, _BAR, _GAP, _PIXELS_A_SHARD = 130, 70, 20, 18, 42
 
 
@@ -15,7 +19,9 @@ def default_code() -> list[list[float]]:
 
 
 def draw(rows: list[list[float]]) -> str:
-    shapes = ['<text x="16" y="26" font-weight="bold">Shards moved between racks by one repair, measured</text>']
+    shapes = [
+        '<text x="16" y="26" font-weight="bold">Shards moved between racks by one repair, measured</text>'
+    ]
     x = _LEFT
     for name, colour in _SERIES:
         shapes.append(f'<rect x="{x}" y="42" width="12" height="12" fill="{colour}"/>')

@@ -38,9 +38,7 @@ def _repair(cluster: RunningCluster, profile: Profile, lost: int, strategy: str)
     report = cluster.client.repair(strategy)
     where = f"{profile.flags}, {lost} lost, {strategy}"
     expect(digests(cluster, nodes) == before, f"the shards are rebuilt ({where})")
-    expect(
-        report.cross_rack_payload_bytes == predicted.predicted_bytes, f"it is as predicted ({where})"
-    )
+    expect(report.cross_rack_payload_bytes == predicted.predicted_bytes, f"it is as predicted ({where})")
     if strategy == "auto" and lost <= profile.nodes_per_rack - profile.k % profile.nodes_per_rack:
         expect(report.cross_rack_payload_bytes == report.cut_set_bound_bytes, f"the bound is met ({where})")
     return report.cross_rack_payload_bytes * lost / report.rebuilt_bytes, ", ".join(

@@ -33,7 +33,16 @@ def test_a_file_of_ones_own(tmp_path):
 
 def test_ctrl_c_while_it_starts_cleans_up(tmp_path):
     # A test run in the background inherits SIGINT as ignored, and a terminal's command does not.
-    command = ["env", "--default-signal=INT", *COMMAND, "demo", __file__, "--racks=4", "--nodes-per-rack=2", "--k=4"]
+    command = [
+        "env",
+        "--default-signal=INT",
+        *COMMAND,
+        "demo",
+        __file__,
+        "--racks=4",
+        "--nodes-per-rack=2",
+        "--k=4",
+    ]
     with subprocess.Popen(
         command,
         env=os.environ | {"TMPDIR": str(tmp_path)},
