@@ -38,7 +38,8 @@ def draw(rows: list[list[float]]) -> str:
             y += _BAR
         y += _GAP
     frame = f'width="680" height="{y}"'
-    opening = f'<svg xmlns="http://www.w3.org/2000/svg" {frame} font-family="sans-serif" font-size="13" fill="#1f2328">'
+    font = 'font-family="sans-serif" font-size="13" fill="#1f2328"'
+    opening = f'<svg xmlns="http://www.w3.org/2000/svg" {frame} {font}>'
     return "\n".join([opening, f'<rect {frame} rx="6" fill="#fff"/>', *shapes, "</svg>\n"])
 
 

@@ -47,7 +47,8 @@ def _repair(cluster: RunningCluster, profile: Profile, lost: int, strategy: str)
 
 
 def measure(profile: Profile) -> list[list[str]]:
-    shape = f"{profile.racks}×{profile.nodes_per_rack}, k={profile.k}, {profile.helpers} helpers, {profile.family}"
+    layout = f"{profile.racks}×{profile.nodes_per_rack}"
+    shape = f"{layout}, k={profile.k}, {profile.helpers} helpers, {profile.family}"
     rows = []
     with running_cluster(**vars(profile), scrub_bytes_per_second=0) as cluster:
         # Racks rotate, so that with one object a rack, the host takes every position in the code.

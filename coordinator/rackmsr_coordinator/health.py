@@ -66,7 +66,7 @@ class Health:
 
     def distrust(self, name: str, reason: str) -> None:
         log.error("%s", reason)
-        self._distrusted[name] = (time.monotonic() + _DISTRUST_SECONDS, reason)
+        self._distrusted = {**self._distrusted, name: (time.monotonic() + _DISTRUST_SECONDS, reason)}
 
     def distrusted(self) -> dict[str, str]:
         return {
@@ -89,11 +89,12 @@ class Health:
             if row.membership == Membership.DRAINED:
                 node.down_since, node.detail = node.down_since or time.time(), "drained"
         racks = {node.rack for node in self.serving()}
-        known, self.relayers = self.relayers, {}
+        relayers = {}
         for rack in racks:
             endpoint = Endpoint(name=f"{rack}-relayer", rack=rack, address=found.relayer_addresses[rack])
-            self.relayers[rack] = known.get(rack) or Member(endpoint, time.time(), "not checked yet")
-            self.relayers[rack].endpoint = endpoint
+            relayers[rack] = self.relayers.get(rack) or Member(endpoint, time.time(), "not checked yet")
+            relayers[rack].endpoint = endpoint
+        self.relayers = relayers  # Whole or not at all, since repairs are planned on another thread.
 
     async def check(self, timeout: float = PROMPT_SECONDS) -> None:
         """Ask everybody now."""

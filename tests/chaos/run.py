@@ -68,6 +68,7 @@ def run(seed, faults, say=print, **options):
         scrub = cluster.client.scrub()
         if scrub.corrupt_shards or scrub.missing_shards:
             violations.append(f"healthy, yet {scrub}")
+        _emptied(cluster)  # The deletes themselves are not part of the wait.
         wait_until(lambda: _emptied(cluster), COLLECT_SECONDS, "the return of all space")
     return Result(nemesis.counts, workload.counts, len(workload.histories), violations)
 

@@ -138,4 +138,5 @@ class _Targets:
         )
 
     def _is_dead(self, node: Node) -> bool:
-        return node.down_since is not None and node.down_since <= self._situation.dead_before
+        since = node.down_since
+        return since is not None and since <= self._situation.dead_before
