@@ -8,8 +8,9 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from sqlalchemy import delete, insert, select, text, update
+from sqlalchemy import delete, event, insert, select, text, update
 
+from rackmsr_coordinator import status
 from rackmsr_coordinator.catalog import damage, listing, members, queue, schema, segments, trash, versions
 from rackmsr_coordinator.catalog.database import open_engine, transact
 from rackmsr_coordinator.catalog.schema import ShardState
@@ -158,6 +159,31 @@ def test_claims_go_by_danger_and_pass_on_when_they_run_out(run):
     run(queue.record_placed, "three", [(task.segment, {0: 9, 1: 2})])
     assert run(damage.summarize, [9], 1) == ({1: 1, 9: 1}, 2, 0)
     assert run(trash.copies_of, [task.segment.id]) == [(task.segment.id, 1)]
+
+
+@pytest.mark.parametrize("down", [[], [1]])
+def test_no_routine_query_walks_a_table_that_grows_with_the_objects(tmp_path, down):
+    engine, plans = open_engine(f"sqlite:///{tmp_path}/catalog"), []
+
+    @event.listens_for(engine, "before_cursor_execute")
+    def explain(_, cursor, statement, parameters, *__):
+        plans.extend(
+            row[3] for row in cursor.connection.execute(f"EXPLAIN QUERY PLAN {statement}", parameters)
+        )
+
+    def routine(db):
+        survey = queue.Survey(down, down, time.time())
+        status.look_up(db, down, 1)
+        damage.count_in_object(db, b"write", down)
+        queue.add_damaged(db, survey, urgent=False)
+        queue.add_damaged_since(db, survey, 1.0)
+        queue.preview(db, survey, 0)
+        trash.anything_due(db)
+
+    transact(engine, "jot", routine)
+    engine.dispose()
+    assert any(plan.startswith("SEARCH shards") for plan in plans)
+    assert not [plan for plan in plans if plan.startswith(("SCAN shards", "SCAN segments", "SCAN objects"))]
 
 
 def test_a_lease_has_one_holder(run):

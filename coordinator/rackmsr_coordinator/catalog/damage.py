@@ -12,6 +12,7 @@ from sqlalchemy import (
     Subquery,
     bindparam,
     func,
+    literal_column,
     or_,
     select,
     union_all,
@@ -39,7 +40,11 @@ class Held(NamedTuple):
 
 def unreadable(down: Collection[int]) -> Subquery:
     """(segment, node, damaged_at) of every shard that is damaged or on one of these nodes."""
-    columns = select(shards.c.segment, shards.c.node, shards.c.damaged_at)
+    # Were these plain columns, SQLite would serve a GROUP BY on one by walking its whole index.
+    opaque = [
+        (column + literal_column("0")).label(column.name) for column in (shards.c.segment, shards.c.node)
+    ]
+    columns = select(*opaque, shards.c.damaged_at)
     damaged = columns.where(shards.c.damaged_at > 0)
     if not down:
         return damaged.subquery()
