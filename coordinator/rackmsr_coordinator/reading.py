@@ -65,8 +65,8 @@ class _SegmentReader:
                 pieces = await self._fetch(stripe, slices.keys())
                 yield [memoryview(pieces[shard])[part] for shard, part in slices.items()]
         finally:
-            for inflow in self._inflows.values():
-                inflow.close()
+            while self._inflows:
+                self._inflows.popitem()[1].close()
 
     async def _fetch(self, stripe: int, wanted: Collection[int]) -> dict[int, Buffer]:
         """At least the wanted shards' pieces of this stripe."""

@@ -29,7 +29,7 @@ _COMMON: Options = [
     ("grpc.http2.max_pings_without_data", 0),
     # A fixed window: one that grows with the link lets a fast sender fill a slow receiver's memory.
     ("grpc.http2.bdp_probe", 0),
-    ("grpc.http2.lookahead_bytes", 2 * limits.PIECE_BYTES),
+    ("grpc.http2.lookahead_bytes", limits.PIECE_BYTES),
     ("grpc.http2.max_frame_size", limits.MESSAGE_BYTES),
     ("grpc.enable_channelz", 0),
 ]

@@ -57,6 +57,7 @@ class Inflow:
 
     def close(self) -> None:
         self._call.cancel()
+        self._rest = memoryview(b"")  # Even an empty view keeps its whole message alive.
 
     async def _receive(self) -> memoryview:
         async with self._peer.watch(self._patience):

@@ -36,6 +36,8 @@ Work = Callable[Concatenate[Connection, P], T]
 _RETRY_SECONDS = 15.0
 _RETRY_PAUSE_SECONDS = 0.2
 _THREADS = 4
+# Every query is a few index look-ups, which take less time than compiling them would.
+_POSTGRESQL_SETTINGS = "-c idle_in_transaction_session_timeout=10s -c jit=off"
 # Well under both databases' limits on the parameters of one statement.
 _VALUES_PER_STATEMENT = 1000
 
@@ -133,7 +135,7 @@ def _create_engine(url: str) -> Engine:
             "connect_timeout": 5,
             "tcp_user_timeout": 15_000,
             "keepalives_idle": 5,
-            "options": f"-c idle_in_transaction_session_timeout=10s {parsed.query.get('options', '')}",
+            "options": f"{_POSTGRESQL_SETTINGS} {parsed.query.get('options', '')}",
         }
         return create_engine(parsed.set(drivername="postgresql+psycopg"), **options)
     if not url.startswith("sqlite:///"):
