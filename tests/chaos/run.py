@@ -19,6 +19,8 @@ _ROUND = 10 * ["kill"] + 5 * ["pause"] + 3 * ["isolate"] + 3 * ["wipe"] + 4 * ["
 _LONGEST_GAP_SECONDS = 0.8
 _HEAL_SECONDS = 240
 _STEPS_PER_FAULT = 200
+# However slow the machine, the first fault finds data to damage and the checker a history to check.
+_WARM_UP_OPERATIONS = 150
 _HEALING = {
     "auto_repair": True,
     "repair_delay_seconds": 1,
@@ -49,6 +51,7 @@ def run(seed, faults, say=print, **options):
                 chances = [random.Random(f"{seed} {first} {number}") for number in range(_CLIENTS)]
                 clients = [pool.submit(_work, cluster, workload, chance, count, done) for chance in chances]
                 try:
+                    wait_until(lambda: workload.counts.total() >= _WARM_UP_OPERATIONS, _HEAL_SECONDS)
                     nemesis.strike(count)
                 finally:
                     done.set()

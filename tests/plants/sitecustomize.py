@@ -28,11 +28,11 @@ def damaged_messages():
 
 
 def forgotten_commits():
-    """A coordinator that acknowledges every fifth write without committing it."""
+    """A coordinator that acknowledges every third write without committing it."""
     from rackmsr_coordinator.catalog import versions
 
     commit, count = versions.commit, itertools.count(1)
-    versions.commit = lambda *arguments: commit(*arguments) if next(count) % 5 else versions.Outcome.NEEDLESS
+    versions.commit = lambda *arguments: commit(*arguments) if next(count) % 3 else versions.Outcome.NEEDLESS
 
 
 bug, process = os.environ["PLANTED_BUG"].split()
