@@ -14,7 +14,9 @@ from sqlalchemy import Connection
 from rackmsr_codec import Code
 from rackmsr_coordinator.catalog import ledger, members, queue, segments
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.convoy import Convoy
 from rackmsr_coordinator.health import Health
+from rackmsr_proto import limits
 from rackmsr_proto.errors import PreconditionFailed, Unavailable
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.meter import COORDINATOR, Meter, Tally
@@ -51,6 +53,7 @@ class Cluster:
         self.held: Counter[bytes] = Counter()
         self._peers = peers
         self._jobs: set[str] = set()
+        self._convoy = Convoy()
 
     def quorum(self, version: Version) -> int:
         """Every copy of a tombstone is whole, so for a deletion one more than may be lost is enough."""
@@ -90,6 +93,11 @@ class Cluster:
             self.held[write_id] -= 1
             if not self.held[write_id]:
                 del self.held[write_id]
+
+    async def await_company(self, shard_bytes: int) -> None:
+        """Before a held put or get turns to the nodes. A large one does not wait, nor one that is alone."""
+        if shard_bytes <= limits.SMALL_BYTES and self.held.total() > 1:
+            await self._convoy.join()
 
     @asynccontextmanager
     async def lease(self, job: str) -> AsyncIterator[bool]:

@@ -22,8 +22,29 @@ _SPARE_PATIENCE_SECONDS = 1.5
 _NEEDED_PATIENCE_SECONDS = 4.0
 
 
-async def read_range(cluster: Cluster, anchor: Stored, start: int, end: int) -> AsyncGenerator[list[Buffer]]:
+Stripes = AsyncGenerator[list[Buffer]]
+
+
+def read_range(cluster: Cluster, anchor: Stored, start: int, end: int) -> Stripes:
     """Bytes [start, end) of the anchor's object, a stripe at a time. The caller holds its write."""
+    stripes = _read_in_turn(cluster, anchor, start, end)
+    return _one_ahead(stripes) if end - start > anchor.geometry.stripe_bytes else stripes
+
+
+async def _one_ahead(stripes: Stripes) -> Stripes:
+    """Fetches and decodes the next stripe while the caller sends this one."""
+    fetching = asyncio.ensure_future(anext(stripes, None))
+    try:
+        while (parts := await fetching) is not None:
+            fetching = asyncio.ensure_future(anext(stripes, None))
+            yield parts
+    finally:
+        fetching.cancel()
+        await asyncio.gather(fetching, return_exceptions=True)  # Nobody wants that stripe, or its error.
+        await stripes.aclose()
+
+
+async def _read_in_turn(cluster: Cluster, anchor: Stored, start: int, end: int) -> Stripes:
     offset = 0
     for extent in anchor.message.version.extents:
         low, high = max(start - offset, 0), min(end - offset, extent.size)
@@ -40,7 +61,7 @@ async def read_range(cluster: Cluster, anchor: Stored, start: int, end: int) -> 
 
 
 async def _load(cluster: Cluster, key: str, segment_id: bytes) -> Stored:
-    segment = await cluster.catalog.read(segments.by_id, segment_id)
+    segment = await cluster.catalog.look_up(segments.by_id, segment_id)
     if segment is None or not segment.shards:
         raise Unavailable(f"{quote(key)} was replaced while this read was stalled. Read it again")
     return segment
@@ -58,7 +79,8 @@ class _SegmentReader:
         self._inflows: dict[int, Inflow | SmallInflow] = {}
         self._failed: set[int] = set()
 
-    async def stripes(self) -> AsyncGenerator[list[Buffer]]:
+    async def stripes(self) -> Stripes:
+        await self._cluster.await_company(self._geometry.shard_bytes)
         try:
             for stripe in self._stripes:
                 slices = self._geometry.slices(stripe, self._start, self._end)

@@ -94,6 +94,7 @@ class SegmentWriter:
         ).SerializeToString()
         if len(descriptor) > limits.DESCRIPTOR_BYTES:
             raise InvalidArgument("the object has too many segments and parts to describe")
+        await self._cluster.await_company(geometry.shard_bytes)
         await self._settle()
         for index, outflow in self._outflows.items():
             outflow.seal(self._shards[index], descriptor)

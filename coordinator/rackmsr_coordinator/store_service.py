@@ -78,7 +78,7 @@ class StoreService:
         check_key(request.key)
         with self._admitted():
             await self._cluster.require_catalog()
-            anchor = await self._cluster.catalog.read(versions.anchor_of, request.key)
+            anchor = await self._cluster.catalog.look_up(versions.anchor_of, request.key)
             version = anchor.message.version
             if request.version not in (0, version.number):
                 raise PreconditionFailed(

@@ -16,6 +16,9 @@ def start_logging(process_name: str) -> None:
     )
     handler.formatter.converter = time.gmtime
     handler.addFilter(_with_request_id)
+    # What the layout leaves out need not be gathered, and a node writes a line for every shard.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+    logging._srcfile = None  # The logging HOWTO names this under "Optimization".
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
     level = logging.DEBUG if os.environ.get("RACKMSR_DEBUG") else logging.INFO
     for package in ("rackmsr_coordinator", "rackmsr_gateway", "rackmsr_proto", "rackmsr_server"):

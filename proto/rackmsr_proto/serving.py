@@ -9,7 +9,7 @@ from contextlib import aclosing
 from typing import Any, NoReturn
 
 import grpc
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
@@ -124,9 +124,7 @@ def _adapt(method: Method[Any, Any], handler: Callable[[Any], Any]) -> Any:
             if not method.reply_streams:
                 return serialize(await handler(request))
             async with aclosing(handler(request)) as replies:
-                async for reply in replies:
-                    if not await _deliver(context, serialize(reply)):
-                        break
+                await _deliver(context, replies)
         except RackmsrError as error:
             log.debug("%s: %s", method.name, error)
             await _abort(context, error)
@@ -139,13 +137,33 @@ def _adapt(method: Method[Any, Any], handler: Callable[[Any], Any]) -> Any:
     return getattr(grpc, f"{method.shape}_rpc_method_handler")(behave)
 
 
-async def _deliver(context: Context, raw: bytes) -> bool:
-    """False if the caller has gone."""
+async def _deliver(context: Context, replies: AsyncIterator[Message | bytes]) -> None:
+    """Ends early if the caller has gone. One timer serves the whole call, which may have many replies."""
+    loop, patience = asyncio.get_running_loop(), limits.CLIENT_IDLE_SECONDS
+    writing_since: float | None = None
+    timer: asyncio.TimerHandle
+
+    def look() -> None:
+        nonlocal timer
+        waited = 0.0 if writing_since is None else loop.time() - writing_since
+        if waited >= patience:
+            stall.reschedule(0)
+        else:
+            timer = loop.call_later(patience - waited, look)
+
+    timer = loop.call_later(patience, look)
     try:
-        async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
-            await context.write(raw)
+        async with asyncio.timeout(None) as stall:
+            async for reply in replies:
+                writing_since = loop.time()
+                try:
+                    await context.write(serialize(reply))
+                except grpc.aio.InternalError:
+                    return
+                writing_since = None
     except TimeoutError:
-        raise Unreachable(f"the caller took nothing for {limits.CLIENT_IDLE_SECONDS:.0f} s") from None
-    except grpc.aio.InternalError:
-        return False
-    return True
+        if not stall.expired():
+            raise
+        raise Unreachable(f"the caller took nothing for {patience:.0f} s") from None
+    finally:
+        timer.cancel()

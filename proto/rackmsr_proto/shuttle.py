@@ -78,9 +78,8 @@ class Shuttle:
         try:
             answers = None
             if self._call is not None:
-                with suppress(
-                    PeerFault
-                ):  # The node may have restarted since. Repeating a request is harmless.
+                # The node may have restarted since. Repeating a request is harmless.
+                with suppress(PeerFault):
                     answers = await self._exchange(batch)
             if answers is None:
                 self._call = self._open_call()

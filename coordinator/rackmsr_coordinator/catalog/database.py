@@ -56,6 +56,15 @@ class Database:
         """`work` sees one snapshot."""
         return await self._submit(self._readers, "read", lambda db: work(db, *args, **kwargs))
 
+    async def look_up(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """A `read` of a few rows by their index.
+
+        SQLite's runs on the event loop. It waits for no lock, and a thread would spend longer queueing for
+        the GIL, which SQLite gives up at every row.
+        """
+        threads = None if self.kind == "sqlite" else self._readers
+        return await self._submit(threads, "read", lambda db: work(db, *args, **kwargs))
+
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Returns once the change is durable."""
         return await self._submit(self._writers, "write", lambda db: work(db, *args, **kwargs))
@@ -72,12 +81,14 @@ class Database:
         self._writers.shutdown()
         self.engine.dispose()
 
-    async def _submit(self, threads: ThreadPoolExecutor, mode: str, work: Callable[[Connection], T]) -> T:
+    async def _submit(
+        self, threads: ThreadPoolExecutor | None, mode: str, work: Callable[[Connection], T]
+    ) -> T:
         deadline = time.monotonic() + _RETRY_SECONDS
         while True:
             try:
                 job = partial(transact, self.engine, mode, work)
-                return await asyncio.get_running_loop().run_in_executor(threads, job)
+                return await asyncio.get_running_loop().run_in_executor(threads, job) if threads else job()
             except exc.DBAPIError as error:
                 if not (
                     error.connection_invalidated

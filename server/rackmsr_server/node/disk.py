@@ -33,6 +33,7 @@ _RESERVE_FILE_BYTES = 64 << 10
 _HEADROOM_BYTES = 16 << 20
 _HEADROOM_SHARE = 0.02
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
 
 
 def shard_name(shard: ShardId) -> str:
@@ -65,6 +66,22 @@ class Incoming:
             Path(self.path).unlink(missing_ok=True)
 
 
+class _Blaming:
+    """Turns an OSError in its block into the node's fault."""
+
+    def __init__(self, node: str) -> None:
+        self._node = node
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, OSError):
+            if error.errno in _FULL:
+                raise _fault(self._node, Fault.DISK_FULL, "the disk is full") from None
+            raise _fault(self._node, Fault.PEER_FAILED, f"the disk failed: {error.strerror}") from None
+
+
 class Disk:
     def __init__(self, root: Path, node: str, cluster_id: str, capacity_bytes: int = 0) -> None:
         self.node = node
@@ -73,6 +90,8 @@ class Disk:
         self._capacity_bytes = capacity_bytes
         self._shards = root / "shards"
         self._incoming = root / "incoming"
+        self._watched = [str(path) for path in (self._shards, root / "node.json", self._incoming)]
+        self._blaming = _Blaming(node)
         # Guards the counts and `_last_seen`, and so every change to the shards folder.
         self._lock = threading.RLock()
         self._root_fd = -1
@@ -90,7 +109,7 @@ class Disk:
 
     def check(self) -> None:
         """Notice what happened behind the node's back: format an emptied folder, refuse another's."""
-        with self._lock, self._blaming():
+        with self._lock, self._blaming:
             if self._last_seen is None or self._last_seen != self._fingerprint():
                 self._last_seen = None
                 self._claim_folder()
@@ -99,7 +118,7 @@ class Disk:
 
     def report(self) -> PingReply:
         self.check()
-        with self._blaming():
+        with self._blaming:
             free, capacity = self._room()
             if free > _RESERVE_FILE_BYTES and not (self._root / "reserve").exists():
                 self._make_reserve()
@@ -113,11 +132,11 @@ class Disk:
 
     def create(self, shard: ShardId) -> Incoming:
         self.check()
-        with self._blaming():
+        with self._blaming:
             return Incoming(self._incoming, shard_name(shard))
 
     def append(self, file: Incoming, piece: Buffer, width: int) -> None:
-        with self._blaming():
+        with self._blaming:
             if len(piece) + (file.size if self._capacity_bytes else 0) > self._room()[0]:
                 raise OSError(errno.ENOSPC, "no room")
             file.write(piece)
@@ -135,7 +154,7 @@ class Disk:
                 raise Damaged("arrived with the wrong length or digest")
         except Damaged as error:
             raise InvalidArgument(f"shard {file.name} {error}") from None
-        with self._blaming():
+        with self._blaming:
             if segment.version.deleted and os.statvfs(self._root).f_bavail == 0:
                 (self._root / "reserve").unlink(missing_ok=True)
             file.write(shard_file.trailer(bytes(file.table), descriptor, shard.index))
@@ -144,7 +163,7 @@ class Disk:
         """Make sealed files durable and visible."""
         if not files:
             return
-        with self._blaming():
+        with self._blaming:
             # Contents first: after a power cut, a name must never lead to a partial file.
             for file in files:
                 os.fsync(file.fd)
@@ -158,7 +177,7 @@ class Disk:
                     self._stored_bytes += file.size - (replaced or 0)
 
     def delete(self, shards: Iterable[ShardId]) -> None:
-        with self._blaming(), self._changing():
+        with self._blaming, self._changing():
             for shard in shards:
                 path = self._shards / shard_name(shard)
                 if (size := _size(path)) is not None:
@@ -168,12 +187,12 @@ class Disk:
 
     def missing(self, shards: Iterable[ShardId]) -> list[ShardId]:
         self.check()
-        with self._blaming():
+        with self._blaming:
             return [shard for shard in shards if _size(f"{self._shards}/{shard_name(shard)}") is None]
 
     def inventory(self) -> Iterator[ShardId]:
         self.check()
-        with self._blaming():
+        with self._blaming:
             yield from (shard for shard, _ in self._entries())
 
     @contextmanager
@@ -182,19 +201,20 @@ class Disk:
         name = shard_name(shard)
         fd = -1
         try:
-            fd = os.open(f"{self._shards}/{name}", os.O_RDONLY)
-            shard_file.advise(fd, advice)
+            fd = _open_to_read(f"{self._shards}/{name}")
+            if advice:
+                shard_file.advise(fd, advice)
             reader = ShardReader(fd)
             shard_file.check_identity(reader.segment, reader.index, self._label.cluster, shard)
             yield reader
         except FileNotFoundError:
             self.check()
-            raise self._fault(Fault.SHARD_MISSING, f"shard {name} is missing", shard) from None
+            raise _fault(self.node, Fault.SHARD_MISSING, f"shard {name} is missing", shard) from None
         except Damaged as error:
-            raise self._fault(Fault.SHARD_CORRUPT, f"shard {name} {error}", shard) from None
+            raise _fault(self.node, Fault.SHARD_CORRUPT, f"shard {name} {error}", shard) from None
         except OSError as error:
             kind = Fault.SHARD_CORRUPT if error.errno == errno.EIO else Fault.PEER_FAILED
-            raise self._fault(kind, f"shard {name} cannot be read: {error.strerror}", shard) from None
+            raise _fault(self.node, kind, f"shard {name} cannot be read: {error.strerror}", shard) from None
         finally:
             if fd >= 0:
                 os.close(fd)
@@ -210,23 +230,10 @@ class Disk:
                 self._last_seen = self._fingerprint()
         _sync_folder(self._shards)
 
-    @contextmanager
-    def _blaming(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno in _FULL:
-                raise self._fault(Fault.DISK_FULL, "the disk is full") from None
-            raise self._fault(Fault.PEER_FAILED, f"the disk failed: {error.strerror}") from None
-
-    def _fault(self, kind: Fault.Kind, message: str, shard: ShardId | None = None) -> PeerFault:
-        return PeerFault(Fault(kind=kind, peer=self.node, shard=shard, message=f"{self.node}: {message}"))
-
     def _fingerprint(self) -> tuple[int, int, int] | None:
         """Changes when a shard comes or goes, or the label is touched."""
         try:
-            folder, label = self._shards.stat(), (self._root / "node.json").stat()
-            self._incoming.stat()
+            folder, label, _ = map(os.stat, self._watched)
         except FileNotFoundError:
             return None
         return folder.st_ino, folder.st_ctime_ns, label.st_ctime_ns
@@ -307,6 +314,18 @@ class Disk:
         if self._capacity_bytes:
             return max(0, min(free, self._capacity_bytes - self._stored_bytes)), self._capacity_bytes
         return max(0, free), total
+
+
+def _fault(node: str, kind: Fault.Kind, message: str, shard: ShardId | None = None) -> PeerFault:
+    return PeerFault(Fault(kind=kind, peer=node, shard=shard, message=f"{node}: {message}"))
+
+
+def _open_to_read(path: str) -> int:
+    """Without noting the time of the read, which would be a write to the disk. Only an owner may do that."""
+    try:
+        return os.open(path, os.O_RDONLY | _NO_ACCESS_TIME)
+    except PermissionError:
+        return os.open(path, os.O_RDONLY)
 
 
 def _size(path: str | Path) -> int | None:

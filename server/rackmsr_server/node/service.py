@@ -67,7 +67,7 @@ class Node:
             yield await asyncio.to_thread(self._write_batch, batch)
 
     def read(self, request: pb.ReadRequest) -> AsyncIterator[bytes]:
-        return _in_thread(self._read_messages(request, limits.PIECE_BYTES))
+        return _in_thread(self._read_messages(request))
 
     async def read_small(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
         async for batch in batches:
@@ -136,11 +136,14 @@ class Node:
                 file.close()
 
     def _read_small(self, raw: bytes) -> bytes:
-        messages = self._read_messages(pb.ReadRequest.FromString(raw), limits.SMALL_BYTES + 1)
-        message = next(messages, b"")
-        if len(unpack(pb.ReadReply, message).data) > limits.SMALL_BYTES:
-            raise InvalidArgument("too much for a batch: use Read")
-        return message
+        data: list[bytes] = []
+        size = 0
+        for runs in self._read_stripes(pb.ReadRequest.FromString(raw)):
+            data += runs
+            size += sum(map(len, runs))
+            if size > limits.SMALL_BYTES:
+                raise InvalidArgument("too much for a batch: use Read")
+        return pack(pb.ReadReply(read_bytes=size), data)
 
     def _verify(self, shard: ShardId, digest: bytes) -> tuple[pb.Verdict, int]:
         try:
@@ -157,22 +160,25 @@ class Node:
             log.warning("%s", error)
             return pb.Verdict(fault=error.fault), _LEAST_READ_BYTES
 
-    def _read_messages(self, request: pb.ReadRequest, batch_bytes: int) -> Iterator[bytes]:
-        log.debug("reading from %d shards", len(request.ranges))
+    def _read_messages(self, request: pb.ReadRequest) -> Iterator[bytes]:
         batch: list[bytes] = []
         size = 0
-        for wanted in request.ranges:
-            stripes = range(wanted.first_stripe, wanted.first_stripe + wanted.stripe_count)
-            # Read-ahead would fetch the very layers that a helper is spared.
-            with self._disk.open(wanted.shard, "POSIX_FADV_RANDOM" if wanted.layers else "") as reader:
-                for runs in reader.read(stripes, wanted.layers):
-                    batch += runs
-                    size += sum(map(len, runs))
-                    if size >= batch_bytes:
-                        yield pack(pb.ReadReply(read_bytes=size), batch)
-                        batch, size = [], 0
+        for runs in self._read_stripes(request):
+            batch += runs
+            size += sum(map(len, runs))
+            if size >= limits.PIECE_BYTES:
+                yield pack(pb.ReadReply(read_bytes=size), batch)
+                batch, size = [], 0
         if batch:
             yield pack(pb.ReadReply(read_bytes=size), batch)
+
+    def _read_stripes(self, request: pb.ReadRequest) -> Iterator[list[bytes]]:
+        log.debug("reading from %d shards", len(request.ranges))
+        for wanted in request.ranges:
+            first, layers = wanted.first_stripe, list(wanted.layers)
+            # Read-ahead would fetch the very layers that a helper is spared.
+            with self._disk.open(wanted.shard, "POSIX_FADV_RANDOM" if layers else "") as reader:
+                yield from reader.read(range(first, first + wanted.stripe_count), layers)
 
 
 async def _in_thread(items: Iterator[T]) -> AsyncIterator[T]:
