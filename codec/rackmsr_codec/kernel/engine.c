@@ -8,8 +8,8 @@ enum {
     HEADER_WORDS = 4,
     MAX_COUNT = 1 << 22, /* of rows or sources: far above any real program, far below overflow */
     /* Wider tiles push the scratch rows out of the second-level cache; narrower ones spend their time
-     * between operations and cut short the processor's prefetching. Both are multiples of every granule. */
-    MAX_TILE = 2048,
+     * between operations. Both are multiples of every granule. */
+    MAX_TILE = 1024,
     MIN_TILE = 512,
     SCRATCH_BYTES = 1024 * 1024,
 };
@@ -70,7 +70,7 @@ static void run_narrow(const struct program *program, const struct path *path, u
         if (slot < program->input_rows) memcpy(staging + slot * path->granule, rows[slot], width);
         rows[slot] = staging + slot * path->granule;
     }
-    path->run(program, (struct tile){rows, path->granule});
+    path->run(program, (struct tile){rows, path->granule, 0});
     size_t slot = program->input_rows;
     for (size_t buffer = program->inputs; buffer < program->inputs + program->outputs; buffer++)
         for (size_t row = 0; row < program->buffer_rows[buffer]; row++)
@@ -79,16 +79,17 @@ static void run_narrow(const struct program *program, const struct path *path, u
 
 static void run_wide(const struct program *program, const struct path *path, uint8_t **rows,
                      size_t tile_columns, size_t width) {
+    size_t buffer_rows = program->input_rows + program->output_rows;
     for (size_t left = width; left;) {
         size_t step = smaller(left, tile_columns) / path->granule * path->granule;
-        path->run(program, (struct tile){rows, step});
+        path->run(program, (struct tile){rows, step, left >= 2 * step ? buffer_rows : 0});
         left -= step;
         /* A ragged end steps back to fill a granule, and so computes some columns twice. */
         if (left && left < path->granule) {
             step -= path->granule - left;
             left = path->granule;
         }
-        for (size_t slot = 0; slot < program->input_rows + program->output_rows; slot++) rows[slot] += step;
+        for (size_t slot = 0; slot < buffer_rows; slot++) rows[slot] += step;
     }
 }
 

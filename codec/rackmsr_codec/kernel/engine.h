@@ -39,8 +39,9 @@ struct program {
 
 /* The columns that one pass over the operations works on. */
 struct tile {
-    uint8_t *const *rows; /* by slot */
-    size_t columns;       /* a multiple of the path's granule */
+    uint8_t *const *rows;    /* by slot */
+    size_t columns;          /* a multiple of the path's granule */
+    size_t rows_to_prefetch; /* the rows in the slots below this go on for as many columns again */
 };
 
 /* One way to do the arithmetic. */

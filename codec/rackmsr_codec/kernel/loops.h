@@ -9,11 +9,16 @@
  */
 
 #define GRANULE (LANES(1) * sizeof(vector))
+#define SECOND_LEVEL_CACHE 2 /* as the locality of __builtin_prefetch */
 #define SPECIALIZED TARGET static inline __attribute__((always_inline))
 #define EACH(index, count) _Pragma("GCC unroll 8") for (size_t index = 0; index < (count); index++)
 
-/* `targets` and `summed` are constants at every call, so the sums live in registers. */
-SPECIALIZED void product(const struct operation *operation, struct tile tile, size_t targets, bool summed) {
+/* `targets` and `summed` are constants at every call, so the sums live in registers.
+ *
+ * Products keep the arithmetic units busy and the memory idle, and the processor cannot foresee a walk over
+ * so many rows. So beside each source they fetch a row of the next tile, from slot `ahead` on. */
+SPECIALIZED void product(const struct operation *operation, struct tile tile, size_t ahead, size_t targets,
+                         bool summed) {
     const size_t lanes = LANES(targets), sources = operation->sources;
     const uint32_t *source_slots = operation->slots + targets;
     const uint32_t *addend_slots = operation->addends ? source_slots + sources : NULL;
@@ -30,6 +35,11 @@ SPECIALIZED void product(const struct operation *operation, struct tile tile, si
         const uint8_t *coefficients = first_coefficient;
         for (size_t s = 0; s < sources; s++, coefficients += targets) {
             const uint8_t *source = tile.rows[source_slots[s]] + at;
+            if (ahead + s < tile.rows_to_prefetch) {
+                const uint8_t *next = tile.rows[ahead + s] + tile.columns + at;
+                EACH(line, (lanes * sizeof(vector) + CACHE_LINE - 1) / CACHE_LINE)
+                    __builtin_prefetch(next + line * CACHE_LINE, 0, SECOND_LEVEL_CACHE);
+            }
             operand operands[LANES(1)];
             EACH(v, lanes) {
                 vector value = load(source + v * sizeof(vector));
@@ -63,14 +73,15 @@ SPECIALIZED void fourier(const struct operation *operation, struct tile tile) {
     }
 }
 
-#define PRODUCT_OF(targets)                                                    \
-    case targets:                                                              \
-        if (operation->kind == SUMMED) product(operation, tile, targets, true); \
-        else product(operation, tile, targets, false);                         \
+#define PRODUCT_OF(targets)                                                            \
+    case targets:                                                                      \
+        if (operation->kind == SUMMED) product(operation, tile, ahead, targets, true); \
+        else product(operation, tile, ahead, targets, false);                          \
         break
 
 TARGET static void run(const struct program *program, struct tile tile) {
     const struct operation *operation = program->first;
+    size_t ahead = 0;
     for (uint32_t left = program->operations; left; left--, operation = operation_next(operation)) {
         if (operation->kind == FOURIER) {
             fourier(operation, tile);
@@ -83,6 +94,7 @@ TARGET static void run(const struct program *program, struct tile tile) {
                 PRODUCT_OF(5);
                 PRODUCT_OF(6);
             }
+            ahead += operation->sources;
         }
     }
 }

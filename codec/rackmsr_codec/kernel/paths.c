@@ -35,7 +35,7 @@ static bool agrees_on(const struct path *path, enum kind kind, uint32_t targets,
     for (int side = 0; side < 2; side++) {
         for (size_t t = 0; t < MAX_TARGETS; t++) rows[SOURCES + t] = outputs[side][t];
         (side ? path : &portable_path)
-            ->run(&(struct program){.operations = 1, .first = operation}, (struct tile){rows, WIDTH});
+            ->run(&(struct program){.operations = 1, .first = operation}, (struct tile){rows, WIDTH, 0});
     }
     return !memcmp(outputs[0], outputs[1], sizeof outputs[0]);
 }
