@@ -1,0 +1,76 @@
+import asyncio
+
+import pytest
+
+from rackmsr_coordinator.convoy import Convoy
+from rackmsr_coordinator.reading import _one_ahead
+
+
+def test_a_convoy_leaves_together_and_without_those_who_gave_up():
+    async def scenario():
+        convoy, left = Convoy(), []
+
+        async def member(name):
+            await convoy.join()
+            left.append(name)
+            await asyncio.sleep(0)
+            return list(left)
+
+        members = []
+        for name in "abc":
+            members.append(asyncio.create_task(member(name)))
+            await asyncio.sleep(0)
+        members.pop(0).cancel()
+        assert await asyncio.gather(*members) == [["b", "c"], ["b", "c"]]
+        assert await member("d") == ["b", "c", "d"]
+
+    asyncio.run(scenario())
+
+
+def test_a_trickle_of_newcomers_does_not_hold_a_convoy_for_ever():
+    async def scenario():
+        convoy = Convoy()
+        members = [asyncio.create_task(convoy.join())]
+        while not members[0].done() and len(members) < 25:
+            await asyncio.sleep(0.004)
+            members.append(asyncio.create_task(convoy.join()))
+        assert members[0].done()
+        await asyncio.gather(*members)
+
+    asyncio.run(scenario())
+
+
+async def _stripes(events, failing=None):
+    try:
+        for number in range(5):
+            if number == failing:
+                raise OSError("unreadable")
+            events.append(number)
+            yield [bytes([number])]
+    finally:
+        events.append("closed")
+
+
+@pytest.mark.parametrize("failing", [None, 1])
+def test_reading_stays_one_stripe_ahead_and_stops_with_its_reader(failing):
+    async def scenario():
+        events = []
+        stripes = _one_ahead(_stripes(events, failing))
+        assert await anext(stripes) == [b"\0"]
+        for _ in range(20):
+            await asyncio.sleep(0)
+        await stripes.aclose()
+        assert events == ([0, "closed"] if failing else [0, 1, "closed"])
+
+    asyncio.run(scenario())
+
+
+def test_the_error_of_a_stripe_read_ahead_comes_after_the_stripes_before_it():
+    async def scenario():
+        taken = []
+        with pytest.raises(OSError, match="unreadable"):
+            async for parts in _one_ahead(_stripes([], failing=3)):
+                taken += parts
+        assert taken == [b"\0", b"\1", b"\2"]
+
+    asyncio.run(scenario())
