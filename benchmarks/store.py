@@ -44,7 +44,7 @@ def _compare(work: str, target: float, doors: list[Door], rate: Callable[[Door, 
             rounds[-1].append(rate(door, number))
     native, s3, swift = map(statistics.median, zip(*rounds, strict=True))
     return _say(
-        [work, f"{native:.0f}", f"{swift:.1f}", f"{native / swift:.2f}×", f"{target}×", f"{s3 / swift:.2f}×"]
+        [work, f"{native:.1f}", f"{swift:.1f}", f"{native / swift:.2f}×", f"{target}×", f"{s3 / swift:.2f}×"]
     )
 
 

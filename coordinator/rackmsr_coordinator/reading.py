@@ -14,12 +14,13 @@ from rackmsr_proto.errors import PeerFault, Unavailable
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
 from rackmsr_proto.streams import Inflow, SmallInflow
-from rackmsr_proto.v1.node_pb2 import ReadRequest, ShardRange
-from rackmsr_proto.v1.peer_pb2 import ShardId
+from rackmsr_proto.v1.node_pb2 import ReadRequest
 
 # How long a silent node is waited for: when another can take its place, and when none can.
 _SPARE_PATIENCE_SECONDS = 1.5
 _NEEDED_PATIENCE_SECONDS = 4.0
+# Small pieces that all come within this need no task and no watch each, which cost as much as reading them.
+_PROMPT_SECONDS = 0.1
 
 
 Stripes = AsyncGenerator[list[Buffer]]
@@ -111,7 +112,7 @@ class _SegmentReader:
                     f"cannot read {quote(self._segment.key)}: found {len(pieces) + len(usable)} shards "
                     f"and need {k}. `rackmsr status` shows which nodes are down"
                 )
-            await asyncio.gather(*(self._take(shard, stripe, pieces) for shard in chosen))
+            await self._take_all(chosen, stripe, pieces)
         for shard in self._inflows.keys() - pieces.keys():
             self._inflows.pop(shard).close()
         if lost := tuple(shard for shard in wanted if shard not in pieces):
@@ -135,26 +136,43 @@ class _SegmentReader:
         self._segment = await _load(self._cluster, self._segment.key, self._segment.id)
         self._failed.clear()
 
-    async def _take(self, shard: int, stripe: int, pieces: dict[int, Buffer]) -> None:
+    async def _take_all(self, shards: list[int], stripe: int, pieces: dict[int, Buffer]) -> None:
+        """Adds the pieces that come, and marks the other shards as failed."""
         size = self._geometry.layers * self._geometry.width(stripe)
-        try:
+        for shard in shards:
             if shard not in self._inflows:
-                self._inflows[shard] = self._open(shard, stripe, size)
-            pieces[shard] = await self._inflows[shard].take(size)
-        except PeerFault as error:
-            self._failed.add(shard)
-            if inflow := self._inflows.pop(shard, None):
-                inflow.close()
-            await self._cluster.health.blame(error.fault)
+                try:
+                    self._inflows[shard] = self._open(shard, stripe, size)
+                except PeerFault as error:
+                    await self._fail(shard, error)
+        inflows = {shard: self._inflows[shard] for shard in shards if shard in self._inflows}
+
+        async def take(shard: int) -> None:
+            try:
+                pieces[shard] = await inflows[shard].take(size)
+            except PeerFault as error:
+                await self._fail(shard, error)
+
+        replies = [inflow.reply for inflow in inflows.values() if isinstance(inflow, SmallInflow)]
+        if len(replies) == len(inflows) > 0 and not (await asyncio.wait(replies, timeout=_PROMPT_SECONDS))[1]:
+            for shard in inflows:
+                await take(shard)
+        else:
+            await asyncio.gather(*map(take, inflows))
+
+    async def _fail(self, shard: int, error: PeerFault) -> None:
+        self._failed.add(shard)
+        if inflow := self._inflows.pop(shard, None):
+            inflow.close()
+        await self._cluster.health.blame(error.fault)
 
     def _open(self, shard: int, stripe: int, size: int) -> Inflow | SmallInflow:
         health = self._cluster.health
         count = self._stripes.stop - stripe
-        wanted = ShardRange(
-            shard=ShardId(segment_id=self._segment.id, index=shard), first_stripe=stripe, stripe_count=count
-        )
+        request = ReadRequest()
+        wanted = request.ranges.add(first_stripe=stripe, stripe_count=count).shard
+        wanted.segment_id, wanted.index = self._segment.id, shard
         node = health.peer(health.nodes[self._segment.shards[shard].node])
-        request = ReadRequest(ranges=[wanted])
         if count == 1 and size <= limits.SMALL_BYTES:
             return SmallInflow(node, request, self._tally, self._patience)
         return Inflow(node, methods.READ, request, self._tally, patience=self._patience)

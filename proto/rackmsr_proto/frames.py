@@ -4,8 +4,7 @@ The result is ordinary protobuf with field 1 first, so any gRPC client can take 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
@@ -18,8 +17,7 @@ _LONGEST_LENGTH = 5  # bytes of a varint below 2^35
 PREFIX_BYTES = 5
 
 
-@dataclass(frozen=True, slots=True)
-class Frame(Generic[M]):
+class Frame(NamedTuple, Generic[M]):
     """A received message: `data` is a view of its field 1, and `fields` holds the others."""
 
     fields: M

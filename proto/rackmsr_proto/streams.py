@@ -78,12 +78,14 @@ class SmallInflow:
         self._tally = tally
         self._patience = patience
         raw = request.SerializeToString()
-        self._reply = peer.submit(methods.READ_SMALL, raw)
+        self.reply = peer.submit(methods.READ_SMALL, raw)
         tally.sent(peer.rack, 0, len(raw))
 
     async def take(self, count: int) -> Buffer:
-        async with self._peer.watch(self._patience):
-            raw = await self._reply
+        if not self.reply.done():
+            async with self._peer.watch(self._patience):
+                await self.reply
+        raw = self.reply.result()
         data = unpack(ReadReply, raw).data
         self._tally.received(self._peer.rack, len(data), len(raw))
         if len(data) != count:
@@ -91,7 +93,7 @@ class SmallInflow:
         return data
 
     def close(self) -> None:
-        self._reply.cancel()
+        self.reply.cancel()
 
 
 class Outflow:

@@ -56,7 +56,7 @@ _HEAD = select(*(segments.c[name] for name in ("serial", "id", "key", "write_id"
 _BY_ID = _HEAD.where(segments.c.id == bindparam("id"))
 _BY_SERIAL = _HEAD.where(segments.c.serial == bindparam("serial"))
 _BY_KEY = _HEAD.join(objects, objects.c.anchor == segments.c.serial).where(objects.c.key == bindparam("key"))
-_SHARDS = select(shards.c.node, shards.c.state, shards.c.damaged_at, shards.c.segment).order_by(
+_SHARDS = select(shards.c.node, shards.c.state, shards.c.damaged_at).order_by(
     shards.c.segment, shards.c.position
 )
 _SHARDS_OF_ONE = _SHARDS.where(shards.c.segment == bindparam("serial"))
@@ -117,7 +117,8 @@ def by_serials(db: Connection, serials: Sequence[int]) -> list[Stored]:
 def where(db: Connection, condition: ColumnElement[bool]) -> list[Stored]:
     found = {row.serial: _stored(row) for row in db.execute(_HEAD.where(condition))}
     for batch in batches(found):
-        for node, state, damaged_at, serial in db.execute(_SHARDS.where(shards.c.segment.in_(batch))):
+        query = _SHARDS.add_columns(shards.c.segment).where(shards.c.segment.in_(batch))
+        for node, state, damaged_at, serial in db.execute(query):
             found[serial].shards.append(Shard(node, state, damaged_at))
     return [found[serial] for serial in sorted(found)]
 
@@ -141,5 +142,5 @@ def _stored(row: Row[*tuple[Any, ...]]) -> Stored:
 
 def _with_shards(db: Connection, row: Row[*tuple[Any, ...]]) -> Stored:
     stored = _stored(row)
-    stored.shards = [Shard(*shard[:3]) for shard in db.execute(_SHARDS_OF_ONE, {"serial": row.serial}).all()]
+    stored.shards = list(map(Shard._make, db.execute(_SHARDS_OF_ONE, {"serial": stored.serial}).all()))
     return stored

@@ -90,6 +90,8 @@ class Disk:
         self._capacity_bytes = capacity_bytes
         self._shards = root / "shards"
         self._incoming = root / "incoming"
+        # As text, since pathlib is slow for what is done for every shard.
+        self._prefix = f"{self._shards}/"
         self._watched = [str(path) for path in (self._shards, root / "node.json", self._incoming)]
         self._blaming = _Blaming(node)
         # Guards the counts and `_last_seen`, and so every change to the shards folder.
@@ -169,9 +171,9 @@ class Disk:
                 os.fsync(file.fd)
             with self._changing():
                 for file in files:
-                    target = f"{self._shards}/{file.name}"
+                    target = self._prefix + file.name
                     replaced = _size(target)
-                    os.rename(file.path, target)  # noqa: PTH104 (pathlib is slow for so hot a path)
+                    os.rename(file.path, target)  # noqa: PTH104
                     file.path = ""
                     self._shard_count += replaced is None
                     self._stored_bytes += file.size - (replaced or 0)
@@ -188,7 +190,7 @@ class Disk:
     def missing(self, shards: Iterable[ShardId]) -> list[ShardId]:
         self.check()
         with self._blaming:
-            return [shard for shard in shards if _size(f"{self._shards}/{shard_name(shard)}") is None]
+            return [shard for shard in shards if _size(self._prefix + shard_name(shard)) is None]
 
     def inventory(self) -> Iterator[ShardId]:
         self.check()
@@ -201,7 +203,7 @@ class Disk:
         name = shard_name(shard)
         fd = -1
         try:
-            fd = _open_to_read(f"{self._shards}/{name}")
+            fd = _open_to_read(self._prefix + name)
             if advice:
                 shard_file.advise(fd, advice)
             reader = ShardReader(fd)
