@@ -61,6 +61,21 @@ services:
     - 127.0.0.1:${RACKMSR_DASHBOARD_PORT:-9001}:9001
     volumes:
     - config:/etc/rackmsr:ro
+    depends_on:
+      coordinator0:
+        condition: service_healthy
+      rack0:
+        condition: service_healthy
+      rack1:
+        condition: service_healthy
+      rack2:
+        condition: service_healthy
+      rack3:
+        condition: service_healthy
+      rack4:
+        condition: service_healthy
+      rack5:
+        condition: service_healthy
   rack0:
     <<: *role
     command: serve rack rack0

@@ -105,6 +105,10 @@ def render(options: Options) -> str:
             ]
         entry["volumes"] = [f"config:{FOLDER}:ro", *(f"{name}:{at}" for name, at in service.volumes.items())]
         volumes |= {name: {} for name in service.volumes}
+        if service.members[0].role == "gateway":
+            # This also makes `up --detach` return only when the cluster can take a put.
+            others = [name for name in config.hosts() if name != service.name]
+            entry["depends_on"] = {name: {"condition": "service_healthy"} for name in others}
 
     class Dumper(yaml.SafeDumper):
         def ignore_aliases(self, data: object) -> bool:

@@ -44,6 +44,8 @@ def compose(engine):
     run.address, run.containers = f"127.0.0.1:{environment['RACKMSR_PORT']}", containers
     try:
         run("up", "--detach")
+        # With no wait of our own, as in the README.
+        run("exec", "-T", "coordinator0", "rackmsr", "put", "-", "first", input=b"straight after up")
         wait_until(lambda: [c.health for c in containers().values()] == ["healthy"] * 8, 120, "health")
         yield run
     finally:
