@@ -12,6 +12,8 @@ enum {
     MAX_TILE = 1024,
     MIN_TILE = 512,
     SCRATCH_BYTES = 1024 * 1024,
+    /* A row prefetched much earlier than this would leave the cache again before its use. */
+    PREFETCH_LEAD_ROWS = 64,
 };
 
 static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
@@ -70,19 +72,53 @@ static void run_narrow(const struct program *program, const struct path *path, u
         if (slot < program->input_rows) memcpy(staging + slot * path->granule, rows[slot], width);
         rows[slot] = staging + slot * path->granule;
     }
-    path->run(program, (struct tile){rows, path->granule, 0});
+    path->run(program, (struct tile){rows, path->granule, rows, 0});
     size_t slot = program->input_rows;
     for (size_t buffer = program->inputs; buffer < program->inputs + program->outputs; buffer++)
         for (size_t row = 0; row < program->buffer_rows[buffer]; row++)
             memcpy(buffers[buffer] + row * width, rows[slot++], width);
 }
 
-static void run_wide(const struct program *program, const struct path *path, uint8_t **rows,
+/* Lists the buffers' rows by their first use, and returns how many are used. `seen` starts false. */
+static size_t order_by_use(const struct program *program, uint32_t *order, bool *seen) {
+    size_t count = 0;
+    const struct operation *operation = program->first;
+    for (uint32_t left = program->operations; left; left--, operation = operation_next(operation))
+        for (size_t i = 0; i < operation->targets + operation->sources + operation->addends; i++) {
+            uint32_t slot = operation->slots[i];
+            if (slot >= program->input_rows + program->output_rows || seen[slot]) continue;
+            seen[slot] = true;
+            order[count++] = slot;
+        }
+    return count;
+}
+
+/* Spreads the prefetching of at most this many rows evenly over the products. */
+static uint64_t prefetch_pace(const struct program *program, uint64_t rows) {
+    uint64_t sources = 0;
+    const struct operation *operation = program->first;
+    for (uint32_t left = program->operations; left; left--, operation = operation_next(operation))
+        if (operation->kind != FOURIER) sources += operation->sources;
+    return sources > rows ? rows * FULL_PACE / sources : FULL_PACE;
+}
+
+static bool run_wide(const struct program *program, const struct path *path, uint8_t **rows,
                      size_t tile_columns, size_t width) {
     size_t buffer_rows = program->input_rows + program->output_rows;
+    uint8_t **upcoming = calloc(buffer_rows + 1, sizeof *upcoming + sizeof(uint32_t) + sizeof(bool));
+    if (!upcoming) return false;
+    uint32_t *order = (uint32_t *)(upcoming + buffer_rows);
+    size_t used = order_by_use(program, order, (bool *)(order + buffer_rows));
+    size_t lead = smaller(used, PREFETCH_LEAD_ROWS);
+    uint64_t pace = prefetch_pace(program, used);
+
     for (size_t left = width; left;) {
         size_t step = smaller(left, tile_columns) / path->granule * path->granule;
-        path->run(program, (struct tile){rows, step, left >= 2 * step ? buffer_rows : 0});
+        /* The end of one tile prefetches the start of the next, if that is whole. */
+        size_t next = left >= 2 * step ? step : 0;
+        for (size_t i = lead; i < used; i++) upcoming[i - lead] = rows[order[i]];
+        for (size_t i = 0; i < lead; i++) upcoming[used - lead + i] = rows[order[i]] + next;
+        path->run(program, (struct tile){rows, step, upcoming, pace});
         left -= step;
         /* A ragged end steps back to fill a granule, and so computes some columns twice. */
         if (left && left < path->granule) {
@@ -91,6 +127,8 @@ static void run_wide(const struct program *program, const struct path *path, uin
         }
         for (size_t slot = 0; slot < buffer_rows; slot++) rows[slot] += step;
     }
+    free(upcoming);
+    return true;
 }
 
 /* Each buffer holds rows of `width` bytes, and no output overlaps another. False if memory ran out. */
@@ -118,10 +156,11 @@ bool program_run(const struct program *program, const struct path *path, uint8_t
     for (size_t row = 0; row < own_rows; row++) rows[slot++] = scratch + row * stride;
     memset(scratch, 0, tile_columns);
 
+    bool done = true;
     if (narrow)
         run_narrow(program, path, rows, buffers, scratch + own_rows * stride, width);
     else
-        run_wide(program, path, rows, tile_columns, width);
+        done = run_wide(program, path, rows, tile_columns, width);
     free(rows);
-    return true;
+    return done;
 }

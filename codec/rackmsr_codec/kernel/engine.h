@@ -16,7 +16,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { MAX_TARGETS = 6, CACHE_LINE = 64 };
+enum { MAX_TARGETS = 6, CACHE_LINE = 64, FULL_PACE = 1 << 16 };
 
 enum kind {
     PRODUCT, /* target[t] = addend[t] + the sum over s of coefficient[s][t] * source[s] */
@@ -39,9 +39,10 @@ struct program {
 
 /* The columns that one pass over the operations works on. */
 struct tile {
-    uint8_t *const *rows;    /* by slot */
-    size_t columns;          /* a multiple of the path's granule */
-    size_t rows_to_prefetch; /* the rows in the slots below this go on for as many columns again */
+    uint8_t *const *rows;     /* by slot */
+    size_t columns;           /* a multiple of the path's granule */
+    uint8_t *const *upcoming; /* rows to prefetch, in order */
+    uint64_t pace;            /* at FULL_PACE, one of them for each source of a product; at 0, none */
 };
 
 /* One way to do the arithmetic. */

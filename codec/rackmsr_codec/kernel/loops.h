@@ -16,8 +16,8 @@
 /* `targets` and `summed` are constants at every call, so the sums live in registers.
  *
  * Products keep the arithmetic units busy and the memory idle, and the processor cannot foresee a walk over
- * so many rows. So beside each source they fetch a row of the next tile, from slot `ahead` on. */
-SPECIALIZED void product(const struct operation *operation, struct tile tile, size_t ahead, size_t targets,
+ * so many rows. So beside each of their first `fetches` sources they prefetch one of the `upcoming` rows. */
+SPECIALIZED void product(const struct operation *operation, struct tile tile, size_t fetches, size_t targets,
                          bool summed) {
     const size_t lanes = LANES(targets), sources = operation->sources;
     const uint32_t *source_slots = operation->slots + targets;
@@ -35,10 +35,9 @@ SPECIALIZED void product(const struct operation *operation, struct tile tile, si
         const uint8_t *coefficients = first_coefficient;
         for (size_t s = 0; s < sources; s++, coefficients += targets) {
             const uint8_t *source = tile.rows[source_slots[s]] + at;
-            if (ahead + s < tile.rows_to_prefetch) {
-                const uint8_t *next = tile.rows[ahead + s] + tile.columns + at;
+            if (s < fetches) {
                 EACH(line, (lanes * sizeof(vector) + CACHE_LINE - 1) / CACHE_LINE)
-                    __builtin_prefetch(next + line * CACHE_LINE, 0, SECOND_LEVEL_CACHE);
+                    __builtin_prefetch(tile.upcoming[s] + at + line * CACHE_LINE, 0, SECOND_LEVEL_CACHE);
             }
             operand operands[LANES(1)];
             EACH(v, lanes) {
@@ -73,19 +72,21 @@ SPECIALIZED void fourier(const struct operation *operation, struct tile tile) {
     }
 }
 
-#define PRODUCT_OF(targets)                                                            \
-    case targets:                                                                      \
-        if (operation->kind == SUMMED) product(operation, tile, ahead, targets, true); \
-        else product(operation, tile, ahead, targets, false);                          \
+#define PRODUCT_OF(targets)                                                              \
+    case targets:                                                                        \
+        if (operation->kind == SUMMED) product(operation, tile, fetches, targets, true); \
+        else product(operation, tile, fetches, targets, false);                          \
         break
 
 TARGET static void run(const struct program *program, struct tile tile) {
     const struct operation *operation = program->first;
-    size_t ahead = 0;
+    uint64_t due = 0;
     for (uint32_t left = program->operations; left; left--, operation = operation_next(operation)) {
         if (operation->kind == FOURIER) {
             fourier(operation, tile);
         } else {
+            due = due % FULL_PACE + tile.pace * operation->sources;
+            size_t fetches = due / FULL_PACE;
             switch (operation->targets) {
                 PRODUCT_OF(1);
                 PRODUCT_OF(2);
@@ -94,7 +95,7 @@ TARGET static void run(const struct program *program, struct tile tile) {
                 PRODUCT_OF(5);
                 PRODUCT_OF(6);
             }
-            ahead += operation->sources;
+            tile.upcoming += fetches;
         }
     }
 }

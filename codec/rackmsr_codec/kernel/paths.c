@@ -34,8 +34,8 @@ static bool agrees_on(const struct path *path, enum kind kind, uint32_t targets,
     for (size_t s = 0; s < SOURCES; s++) rows[s] = inputs + s;
     for (int side = 0; side < 2; side++) {
         for (size_t t = 0; t < MAX_TARGETS; t++) rows[SOURCES + t] = outputs[side][t];
-        (side ? path : &portable_path)
-            ->run(&(struct program){.operations = 1, .first = operation}, (struct tile){rows, WIDTH, 0});
+        struct tile tile = {rows, WIDTH, rows, 0};
+        (side ? path : &portable_path)->run(&(struct program){.operations = 1, .first = operation}, tile);
     }
     return !memcmp(outputs[0], outputs[1], sizeof outputs[0]);
 }
