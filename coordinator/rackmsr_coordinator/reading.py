@@ -22,7 +22,6 @@ _NEEDED_PATIENCE_SECONDS = 4.0
 # Small pieces that all come within this need no task and no watch each, which cost as much as reading them.
 _PROMPT_SECONDS = 0.1
 
-
 Stripes = AsyncGenerator[list[Buffer]]
 
 
@@ -66,6 +65,15 @@ async def _load(cluster: Cluster, key: str, segment_id: bytes) -> Stored:
     if segment is None or not segment.shards:
         raise Unavailable(f"{quote(key)} was replaced while this read was stalled. Read it again")
     return segment
+
+
+async def _come_promptly(inflows: Collection[Inflow | SmallInflow]) -> bool:
+    """Whether these are all small, and all answered soon. If so, taking from them will not wait."""
+    replies = [inflow.reply for inflow in inflows if isinstance(inflow, SmallInflow)]
+    if not replies or len(replies) < len(inflows):
+        return False
+    _, late = await asyncio.wait(replies, timeout=_PROMPT_SECONDS)
+    return not late
 
 
 class _SegmentReader:
@@ -153,8 +161,7 @@ class _SegmentReader:
             except PeerFault as error:
                 await self._fail(shard, error)
 
-        replies = [inflow.reply for inflow in inflows.values() if isinstance(inflow, SmallInflow)]
-        if len(replies) == len(inflows) > 0 and not (await asyncio.wait(replies, timeout=_PROMPT_SECONDS))[1]:
+        if await _come_promptly(inflows.values()):
             for shard in inflows:
                 await take(shard)
         else:
