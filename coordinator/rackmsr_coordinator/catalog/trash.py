@@ -56,12 +56,18 @@ def littered_nodes(db: Connection, nodes: Collection[int]) -> list[int]:
 
 def confirm(db: Connection, files: Sequence[File]) -> None:
     """These files are gone from their nodes."""
+    touched = list(batches(sorted({file.segment_id for file in files})))
+    # Nodes confirm at the same time. Unless they take turns, each sees the other's row, and none is the last.
+    for ids in touched:
+        db.execute(
+            select(segments.c.serial).where(segments.c.id.in_(ids)).order_by(segments.c.id).with_for_update()
+        )
     row = and_(*(trash.c[name] == bindparam(f"{name}_") for name in File._fields))
     if files:
         db.execute(
             delete(trash).where(row), [{f"{k}_": v for k, v in file._asdict().items()} for file in files]
         )
-    for ids in batches({file.segment_id for file in files}):
+    for ids in touched:
         cleared = ~exists().where(trash.c.segment_id == segments.c.id)
         change = update(segments).where(
             segments.c.id.in_(ids), segments.c.state == SegmentState.TRASHED, cleared
