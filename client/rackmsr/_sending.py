@@ -9,9 +9,10 @@ from typing import IO, cast
 import xxhash
 
 from rackmsr._transport import Coordinator, Transport
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError
 from rackmsr_proto.frames import Buffer, pack
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.store_pb2 import ListRequest, ObjectInfo, PutRequest
 
 Data = Buffer | IO[bytes] | Iterable[Buffer]

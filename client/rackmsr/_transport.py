@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from rackmsr_proto import channels, methods
 from rackmsr_proto.errors import (
     InvalidArgument,
     NotFound,
@@ -17,7 +16,8 @@ from rackmsr_proto.errors import (
     Unreachable,
     from_status,
 )
-from rackmsr_proto.methods import Method, serialize
+from rackmsr_proto.rpc import channels, methods
+from rackmsr_proto.rpc.methods import Method, serialize
 
 T = TypeVar("T")
 Reply = TypeVar("Reply")

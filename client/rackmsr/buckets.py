@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from rackmsr._convert import convert
 from rackmsr._transport import Transport
 from rackmsr.results import ObjectInfo
-from rackmsr_proto import methods
 from rackmsr_proto.keys import check_key, check_text
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.store_pb2 import BucketRequest, ListRequest
 
 

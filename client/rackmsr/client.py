@@ -16,10 +16,10 @@ from rackmsr.buckets import Buckets
 from rackmsr.reader import Reader
 from rackmsr.results import ObjectInfo
 from rackmsr.uploads import Uploads
-from rackmsr_proto import methods
-from rackmsr_proto.channels import read_credential, read_token
 from rackmsr_proto.errors import InvalidArgument, Unavailable
 from rackmsr_proto.keys import check_key, check_text
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.channels import read_credential, read_token
 from rackmsr_proto.v1 import admin_pb2 as admin
 from rackmsr_proto.v1 import store_pb2 as store
 from rackmsr_proto.v1.peer_pb2 import Empty, Endpoint

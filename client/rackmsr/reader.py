@@ -9,10 +9,10 @@ import xxhash
 from rackmsr._convert import convert
 from rackmsr._transport import Coordinator, Transport
 from rackmsr.results import ObjectInfo
-from rackmsr_proto import methods
 from rackmsr_proto.errors import DataLoss, Unreachable, from_status
 from rackmsr_proto.frames import Frame
 from rackmsr_proto.keys import quote
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.storage_pb2 import Span
 from rackmsr_proto.v1.store_pb2 import GetReply, GetRequest
 

@@ -6,9 +6,10 @@ from rackmsr._convert import convert
 from rackmsr._sending import Data, LateChecksums, send
 from rackmsr._transport import Transport
 from rackmsr.results import ObjectInfo, Part, PartPage, Upload, UploadPage
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.keys import check_key, check_text
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1 import store_pb2 as store
 from rackmsr_proto.v1.storage_pb2 import Attributes, Condition
 

@@ -17,10 +17,10 @@ from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.scrubber import Scrubber
 from rackmsr_coordinator.store_service import StoreService
 from rackmsr_coordinator.upload_service import UploadService
-from rackmsr_proto import process
 from rackmsr_proto.errors import InvalidArgument, RackmsrError
-from rackmsr_proto.peers import Peers
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime import process
 from rackmsr_proto.v1.settings_pb2 import CoordinatorSettings, Settings
 
 log = logging.getLogger("rackmsr_coordinator")

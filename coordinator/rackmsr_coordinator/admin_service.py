@@ -8,8 +8,8 @@ from rackmsr_coordinator.reconciler import Reconciler
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.scrubber import Scrubber
 from rackmsr_coordinator.status import status
-from rackmsr_proto import methods
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1 import admin_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
 

@@ -11,8 +11,8 @@ from rackmsr_coordinator.membership import Retirer
 from rackmsr_coordinator.reconciler import Reconciler
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.scrubber import Scrubber
-from rackmsr_proto import channels
 from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.rpc import channels
 
 log = logging.getLogger(__name__)
 

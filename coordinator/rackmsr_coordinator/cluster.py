@@ -19,8 +19,8 @@ from rackmsr_coordinator.health import Health
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PreconditionFailed, Unavailable
 from rackmsr_proto.geometry import Geometry
-from rackmsr_proto.meter import COORDINATOR, Meter, Tally
-from rackmsr_proto.peers import Peers
+from rackmsr_proto.rpc.meter import COORDINATOR, Meter, Tally
+from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_proto.v1.storage_pb2 import Profile, Version
 

@@ -10,8 +10,8 @@ from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.topology import Node
-from rackmsr_proto import methods
 from rackmsr_proto.errors import PeerFault, RackmsrError
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.node_pb2 import ShardList
 from rackmsr_proto.v1.peer_pb2 import ShardId
 

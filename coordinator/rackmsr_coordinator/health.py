@@ -12,7 +12,7 @@ from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import Membership, ShardState
 from rackmsr_coordinator.topology import Member, Node
 from rackmsr_proto.errors import PeerFault
-from rackmsr_proto.peers import Peer, Peers
+from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.topology import Member, Node, active_by_rack
 from rackmsr_proto.errors import InvalidArgument, NotFound, PeerFault, PreconditionFailed, Unavailable
-from rackmsr_proto.meter import COORDINATOR, crosses_racks
+from rackmsr_proto.rpc.meter import COORDINATOR, crosses_racks
 from rackmsr_proto.v1.admin_pb2 import DrainReport, Rack
 from rackmsr_proto.v1.peer_pb2 import Endpoint
 

@@ -10,8 +10,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from rackmsr_proto.errors import RackmsrError
-from rackmsr_proto.methods import Method
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc.methods import Method
+from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1.admin_pb2 import StatusReply, TrafficReply
 
 _BUCKET_SECONDS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)

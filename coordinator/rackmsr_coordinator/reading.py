@@ -9,11 +9,12 @@ from rackmsr_coordinator.catalog import segments
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, Unavailable
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
-from rackmsr_proto.streams import Inflow, SmallInflow
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.streams import Inflow, SmallInflow
 from rackmsr_proto.v1.node_pb2 import ReadRequest
 
 # How long a silent node is waited for: when another can take its place, and when none can.

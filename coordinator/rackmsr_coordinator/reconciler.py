@@ -13,8 +13,9 @@ from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.collector import shard_list
 from rackmsr_coordinator.topology import Node
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.peer_pb2 import Empty
 
 log = logging.getLogger(__name__)

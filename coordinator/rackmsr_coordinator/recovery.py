@@ -16,8 +16,9 @@ from rackmsr_coordinator.catalog.segments import Shard
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.cluster import Cluster, describe_profile
 from rackmsr_coordinator.reconciler import Reconciler
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, PreconditionFailed, Unavailable
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.admin_pb2 import RecoveryReport
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment

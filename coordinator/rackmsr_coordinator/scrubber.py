@@ -13,8 +13,8 @@ from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.reconciler import Reconciler
 from rackmsr_coordinator.topology import Node
-from rackmsr_proto import methods
 from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.admin_pb2 import ScrubReport
 from rackmsr_proto.v1.node_pb2 import VerifyRequest
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId

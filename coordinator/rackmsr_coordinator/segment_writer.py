@@ -14,7 +14,7 @@ from rackmsr_coordinator.topology import Node
 from rackmsr_proto import checksums, limits
 from rackmsr_proto.errors import InvalidArgument, NoSpace, PeerFault, Unavailable, peer_failed
 from rackmsr_proto.frames import Buffer
-from rackmsr_proto.streams import Outflow
+from rackmsr_proto.rpc.streams import Outflow
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment, Version
 

@@ -19,11 +19,12 @@ from rackmsr_coordinator.requests import (
     write_id_of,
 )
 from rackmsr_coordinator.writing import Write, writing
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound, PreconditionFailed, Unavailable
 from rackmsr_proto.frames import Buffer, Frame, pack
 from rackmsr_proto.keys import check_key, check_text, quote
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
 from rackmsr_proto.v1.storage_pb2 import Condition, Span, Version

@@ -12,10 +12,11 @@ from rackmsr_coordinator.catalog import uploads, versions
 from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.requests import check_attributes, object_info, page_size, parse_upload_id
 from rackmsr_coordinator.writing import writing
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.keys import check_key, check_text
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
 from rackmsr_proto.v1.storage_pb2 import Version

@@ -7,7 +7,7 @@ from typing import Any
 from rackmsr.reports import Status
 from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.processes import Processes
-from rackmsr_proto.channels import read_token
+from rackmsr_proto.rpc.channels import read_token
 
 
 def describe(status: Status, folder: Folder | None, *, secrets: bool) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import os
 
 from rackmsr import Client, Unauthenticated
 from rackmsr_deploy.folder import Folder
-from rackmsr_proto.channels import read_token
+from rackmsr_proto.rpc.channels import read_token
 
 
 def connect(coordinators: str, token_file: str | None, ca_file: str | None, root: str | None) -> Client:

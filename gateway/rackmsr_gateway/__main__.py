@@ -25,8 +25,8 @@ from rackmsr_gateway.settings import (
 )
 from rackmsr_gateway.workers import Workers
 from rackmsr_proto import limits
-from rackmsr_proto.channels import read_token
-from rackmsr_proto.logs import start_logging
+from rackmsr_proto.rpc.channels import read_token
+from rackmsr_proto.runtime.logs import start_logging
 
 log = logging.getLogger("rackmsr_gateway")
 

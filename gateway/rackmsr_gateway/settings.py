@@ -9,7 +9,7 @@ from typing import Any, get_origin
 
 from rackmsr import InvalidArgument
 from rackmsr_gateway.s3.signatures import Credentials
-from rackmsr_proto.channels import read_credential
+from rackmsr_proto.rpc.channels import read_credential
 
 VARIABLE = "RACKMSR_SETTINGS"
 _LARGEST_PORT = 65_535

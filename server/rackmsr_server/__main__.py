@@ -2,9 +2,9 @@
 
 from contextlib import AbstractAsyncContextManager, nullcontext
 
-from rackmsr_proto import process
-from rackmsr_proto.peers import Peers
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime import process
 from rackmsr_proto.v1.settings_pb2 import Settings
 
 

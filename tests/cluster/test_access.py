@@ -15,8 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rackmsr import Client, InvalidArgument, NotFound, Unauthenticated, Unavailable, Unreachable
-from rackmsr_proto import channels, limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.frames import pack
+from rackmsr_proto.rpc import channels, methods
 from rackmsr_proto.v1.store_pb2 import GetReply, GetRequest, PutRequest
 from tests.harness import TINY, wait_until
 from tests.support import content

@@ -4,10 +4,11 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.frames import pack
-from rackmsr_proto.peers import Peers
-from rackmsr_proto.serving import start_server
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.serving import start_server
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest
 from rackmsr_proto.v1.peer_pb2 import Endpoint
 from rackmsr_proto.v1.settings_pb2 import Settings

@@ -9,7 +9,7 @@ from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.repair.decide import Decision
 from rackmsr_coordinator.topology import Node
 from rackmsr_proto import limits
-from rackmsr_proto.meter import crosses_racks
+from rackmsr_proto.rpc.meter import crosses_racks
 from rackmsr_proto.v1.admin_pb2 import RepairReport
 from rackmsr_proto.v1.relayer_pb2 import RebuildProgress
 

@@ -19,8 +19,8 @@ from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.decide import Decision, Situation, decide
 from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
 from rackmsr_coordinator.topology import Member
-from rackmsr_proto import methods
 from rackmsr_proto.errors import PeerFault, peer_failed
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.peer_pb2 import Fault
 
 log = logging.getLogger(__name__)

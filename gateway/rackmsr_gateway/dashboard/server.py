@@ -11,7 +11,7 @@ from rackmsr import Client, RackmsrError
 from rackmsr_gateway.dashboard.access import Gate
 from rackmsr_gateway.metrics import Metrics
 from rackmsr_gateway.workers import Busy, Workers
-from rackmsr_proto.channels import new_request_id, request_id
+from rackmsr_proto.rpc.channels import new_request_id, request_id
 
 if TYPE_CHECKING:
     from rackmsr_gateway.dashboard.page import Page

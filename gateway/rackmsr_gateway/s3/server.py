@@ -20,7 +20,7 @@ from rackmsr_gateway.s3.request import parse_request
 from rackmsr_gateway.s3.signatures import Credentials, authenticate
 from rackmsr_gateway.workers import Busy, Workers
 from rackmsr_proto import limits
-from rackmsr_proto.channels import new_request_id, request_id
+from rackmsr_proto.rpc.channels import new_request_id, request_id
 
 log = logging.getLogger(__name__)
 

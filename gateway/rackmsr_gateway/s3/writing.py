@@ -10,7 +10,7 @@ from rackmsr_gateway.s3.errors import S3Error, from_store
 from rackmsr_gateway.s3.payload import Hashed
 from rackmsr_gateway.s3.reading import open_copy_source
 from rackmsr_gateway.s3.request import store_key
-from rackmsr_proto.channels import request_id
+from rackmsr_proto.rpc.channels import request_id
 
 _KEYS_PER_DELETE = 1000
 # Each delete waits for disks, so a few at once finish much sooner than one after another.

@@ -11,10 +11,11 @@ from typing import TypeVar
 
 from google.protobuf.message import DecodeError
 
-from rackmsr_proto import channels, limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, PeerFault, peer_failed
 from rackmsr_proto.frames import Frame, pack, unpack
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc import channels, methods
+from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
 from rackmsr_proto.v1.settings_pb2 import Settings

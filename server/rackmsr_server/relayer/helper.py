@@ -11,9 +11,9 @@ from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.frames import pack
 from rackmsr_proto.geometry import Geometry
-from rackmsr_proto.meter import Meter, Tally
-from rackmsr_proto.peers import Peers
-from rackmsr_proto.streams import BATCH_BYTES
+from rackmsr_proto.rpc.meter import Meter, Tally
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.streams import BATCH_BYTES
 from rackmsr_proto.v1.relayer_pb2 import HelpReply, HelpRequest
 from rackmsr_server.relayer import orders
 from rackmsr_server.relayer.orders import HelperPart, pick

@@ -9,13 +9,14 @@ from functools import partial
 from google.protobuf.message import DecodeError
 from xxhash import xxh3_64_intdigest
 
-from rackmsr_proto import checksums, methods
+from rackmsr_proto import checksums
 from rackmsr_proto.errors import InvalidArgument, PeerFault, peer_failed
 from rackmsr_proto.frames import Buffer, Frame
 from rackmsr_proto.geometry import Geometry
-from rackmsr_proto.meter import Meter, Tally
-from rackmsr_proto.peers import Peer, Peers
-from rackmsr_proto.streams import Inflow, Outflow
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.meter import Meter, Tally
+from rackmsr_proto.rpc.peers import Peer, Peers
+from rackmsr_proto.rpc.streams import Inflow, Outflow
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.relayer_pb2 import HelpReply, HelpRequest, RebuildProgress, RebuildRequest
 from rackmsr_proto.v1.storage_pb2 import Segment

@@ -5,9 +5,9 @@ import logging
 from collections.abc import AsyncIterator
 
 from rackmsr_codec import kernel
-from rackmsr_proto import methods
-from rackmsr_proto.peers import Peers
-from rackmsr_proto.serving import Handlers
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1.peer_pb2 import PingReply, PingRequest
 from rackmsr_proto.v1.relayer_pb2 import HelpRequest, RebuildProgress, RebuildRequest
 from rackmsr_proto.v1.settings_pb2 import Settings

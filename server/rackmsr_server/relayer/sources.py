@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from rackmsr_codec.repair import Read
-from rackmsr_proto import methods
 from rackmsr_proto.frames import Buffer, Frame
 from rackmsr_proto.geometry import Geometry
-from rackmsr_proto.meter import Tally
-from rackmsr_proto.peers import Peer
-from rackmsr_proto.streams import Inflow
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.meter import Tally
+from rackmsr_proto.rpc.peers import Peer
+from rackmsr_proto.rpc.streams import Inflow
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest
 from rackmsr_proto.v1.peer_pb2 import ShardId
 from rackmsr_server.relayer.orders import HelperPart

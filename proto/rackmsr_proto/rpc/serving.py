@@ -13,9 +13,10 @@ from google.protobuf.message import DecodeError, Message
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from rackmsr_proto import channels, limits
+from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError, Unauthenticated, Unreachable, to_status
-from rackmsr_proto.methods import Method, serialize
+from rackmsr_proto.rpc import channels
+from rackmsr_proto.rpc.methods import Method, serialize
 from rackmsr_proto.v1.settings_pb2 import Settings
 
 log = logging.getLogger(__name__)

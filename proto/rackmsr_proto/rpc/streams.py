@@ -7,12 +7,13 @@ from typing import Any
 import grpc
 from google.protobuf.message import Message
 
-from rackmsr_proto import limits, methods
+from rackmsr_proto import limits
 from rackmsr_proto.errors import peer_failed
 from rackmsr_proto.frames import PREFIX_BYTES, Buffer, Frame, pack, unpack
-from rackmsr_proto.meter import Tally
-from rackmsr_proto.methods import Method
-from rackmsr_proto.peers import Patience, Peer, usual_patience
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.meter import Tally
+from rackmsr_proto.rpc.methods import Method
+from rackmsr_proto.rpc.peers import Patience, Peer, usual_patience
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest, WriteRequest
 from rackmsr_proto.v1.peer_pb2 import ShardId
 

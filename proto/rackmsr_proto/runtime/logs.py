@@ -4,7 +4,7 @@ import logging
 import os
 import time
 
-from rackmsr_proto.channels import request_id
+from rackmsr_proto.rpc.channels import request_id
 
 
 def start_logging(process_name: str) -> None:

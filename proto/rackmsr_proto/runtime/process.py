@@ -15,9 +15,9 @@ import uvloop
 from google.protobuf import json_format
 
 from rackmsr_proto.errors import RackmsrError
-from rackmsr_proto.logs import start_logging
-from rackmsr_proto.peers import Peers
-from rackmsr_proto.serving import Handlers, check_exposure, start_server
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.serving import Handlers, check_exposure, start_server
+from rackmsr_proto.runtime.logs import start_logging
 from rackmsr_proto.v1.settings_pb2 import Settings
 
 log = logging.getLogger(__name__)

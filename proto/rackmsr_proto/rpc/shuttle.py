@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import grpc
 
-from rackmsr_proto import channels, limits
+from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, blame, peer_failed
+from rackmsr_proto.rpc import channels
 from rackmsr_proto.v1.node_pb2 import Answers, Batch
 
 # An open call is kept alive by pings, which an idle cluster should not pay for.

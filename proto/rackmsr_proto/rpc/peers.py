@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from rackmsr_proto import channels, methods
 from rackmsr_proto.errors import PeerFault, blame, peer_failed
-from rackmsr_proto.methods import Method
-from rackmsr_proto.shuttle import Shuttle
+from rackmsr_proto.rpc import channels, methods
+from rackmsr_proto.rpc.methods import Method
+from rackmsr_proto.rpc.shuttle import Shuttle
 from rackmsr_proto.v1.node_pb2 import Answers, Batch
 from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply, PingRequest
 from rackmsr_proto.v1.settings_pb2 import Settings

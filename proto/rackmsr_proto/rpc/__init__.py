@@ -1,0 +1,1 @@
+"""Calls between processes: the table of methods, channels, servers and streams of shard bytes."""
