@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from typing import Any, get_origin
 
 from rackmsr import InvalidArgument
-from rackmsr_gateway.s3.signatures import Credentials
+from rackmsr_gateway.s3.protocol.signatures import Credentials
 from rackmsr_proto.rpc.channels import read_credential
 
 VARIABLE = "RACKMSR_SETTINGS"

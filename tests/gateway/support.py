@@ -20,7 +20,7 @@ from botocore.config import Config
 from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 
-from rackmsr_gateway.s3.errors import S3Error
+from rackmsr_gateway.s3.protocol.errors import S3Error
 from tests.harness import RunningCluster
 
 MIB = 1 << 20

@@ -11,9 +11,9 @@ from botocore.httpchecksum import AwsChunkedWrapper, Crc32Checksum
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rackmsr_gateway.s3 import checksums
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.payload import Hashed, Payload
+from rackmsr_gateway.s3.protocol import checksums
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.payload import Hashed, Payload
 from tests.gateway.support import refused
 
 CHUNKED = {

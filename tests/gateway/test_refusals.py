@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from rackmsr_gateway.s3.operations import OPERATIONS
+from rackmsr_gateway.s3.operations.table import OPERATIONS
 from rackmsr_proto import limits
 from tests.gateway.support import MIB, read_answer, refused
 from tests.harness import wait_until

@@ -10,9 +10,9 @@ from botocore.credentials import Credentials as BotoCredentials
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rackmsr_gateway.s3.payload import Payload
-from rackmsr_gateway.s3.request import parse_request
-from rackmsr_gateway.s3.signatures import Credentials, authenticate
+from rackmsr_gateway.s3.protocol.payload import Payload
+from rackmsr_gateway.s3.protocol.request import parse_request
+from rackmsr_gateway.s3.protocol.signatures import Credentials, authenticate
 from tests.gateway.support import refused
 
 # The example keys of S3's documentation, which open nothing.

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rackmsr.results import Attributes
-from rackmsr_gateway.s3 import attributes, documents
+from rackmsr_gateway.s3.protocol import attributes, documents
 from tests.gateway.support import refused
 
 ENTITY = '<!DOCTYPE Delete [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><Delete>&b;</Delete>'

@@ -9,15 +9,15 @@ from aiohttp import web
 
 from rackmsr import Client, RackmsrError
 from rackmsr_gateway.metrics import Metrics
-from rackmsr_gateway.s3 import multipart
-from rackmsr_gateway.s3.body import Body
-from rackmsr_gateway.s3.call import Call, Reply, xml_reply
-from rackmsr_gateway.s3.directory import Directory
-from rackmsr_gateway.s3.errors import S3Error, from_store
-from rackmsr_gateway.s3.operations import CHECKSUM_HEADERS, Operation, route
-from rackmsr_gateway.s3.payload import Payload
-from rackmsr_gateway.s3.request import parse_request
-from rackmsr_gateway.s3.signatures import Credentials, authenticate
+from rackmsr_gateway.s3.operations import multipart
+from rackmsr_gateway.s3.operations.call import Call, Reply, xml_reply
+from rackmsr_gateway.s3.operations.directory import Directory
+from rackmsr_gateway.s3.operations.table import CHECKSUM_HEADERS, Operation, route
+from rackmsr_gateway.s3.protocol.body import Body
+from rackmsr_gateway.s3.protocol.errors import S3Error, from_store
+from rackmsr_gateway.s3.protocol.payload import Payload
+from rackmsr_gateway.s3.protocol.request import parse_request
+from rackmsr_gateway.s3.protocol.signatures import Credentials, authenticate
 from rackmsr_gateway.workers import Busy, Workers
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.channels import new_request_id, request_id

@@ -4,10 +4,10 @@ import re
 from contextlib import suppress
 
 from rackmsr import NotFound
-from rackmsr_gateway.s3 import documents
-from rackmsr_gateway.s3.call import OWNER, Call, Reply, xml_reply
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.request import whole_number
+from rackmsr_gateway.s3.operations.call import OWNER, Call, Reply, xml_reply
+from rackmsr_gateway.s3.protocol import documents
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.request import whole_number
 
 _NEW_NAME = re.compile(r"(?!.*\.\.)[a-z0-9]([a-z0-9.-]{0,61}[a-z0-9])?")
 _PAGE_BUCKETS = 10_000

@@ -4,8 +4,8 @@ import time
 from contextlib import suppress
 
 from rackmsr import Client, NotFound, PreconditionFailed
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.request import BUCKET_NAME
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.request import BUCKET_NAME
 
 # How long a put may rely on having seen its bucket. If that was deleted elsewhere meanwhile, the
 # new key makes it exist again, so nothing is lost.

@@ -13,7 +13,7 @@ from typing import Protocol
 import anycrc
 import xxhash
 
-from rackmsr_gateway.s3.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
 
 HEADER_PREFIX = "x-amz-checksum-"
 COMPOSITE, FULL_OBJECT = "COMPOSITE", "FULL_OBJECT"

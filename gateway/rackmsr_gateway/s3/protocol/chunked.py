@@ -10,8 +10,8 @@ import hashlib
 import re
 from collections.abc import Iterable, Iterator
 
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.signatures import Chain
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.signatures import Chain
 
 _CHUNK_HEAD = re.compile(r"(?P<size>[0-9a-fA-F]{1,16})(?:;chunk-signature=(?P<signature>[0-9a-f]{64}))?")
 _LINE_BYTES = 256

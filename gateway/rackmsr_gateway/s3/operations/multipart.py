@@ -7,14 +7,14 @@ from urllib.parse import quote
 
 from rackmsr import NotFound
 from rackmsr.results import Part, Upload
-from rackmsr_gateway.s3 import attributes, checksums, conditions, documents
-from rackmsr_gateway.s3.call import OWNER, Call, Reply, xml_reply
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.listing import page_limit
-from rackmsr_gateway.s3.payload import Hashed
-from rackmsr_gateway.s3.reading import open_copy_source
-from rackmsr_gateway.s3.request import whole_number
-from rackmsr_gateway.s3.writing import copy_reply
+from rackmsr_gateway.s3.operations.call import OWNER, Call, Reply, xml_reply
+from rackmsr_gateway.s3.operations.listing import page_limit
+from rackmsr_gateway.s3.operations.reading import open_copy_source
+from rackmsr_gateway.s3.operations.writing import copy_reply
+from rackmsr_gateway.s3.protocol import attributes, checksums, conditions, documents
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.payload import Hashed
+from rackmsr_gateway.s3.protocol.request import whole_number
 from rackmsr_proto import limits
 
 _SMALLEST_PART_BYTES = 5 << 20

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from rackmsr_gateway.s3.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
 from rackmsr_proto import limits
 
 # Enough for the longest list of parts, each with its checksums.

@@ -4,12 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from rackmsr import NotFound, ObjectInfo, RackmsrError
-from rackmsr_gateway.s3 import attributes, checksums, conditions, documents
-from rackmsr_gateway.s3.call import Call, Reply, check_version, xml_reply
-from rackmsr_gateway.s3.errors import S3Error, from_store
-from rackmsr_gateway.s3.payload import Hashed
-from rackmsr_gateway.s3.reading import open_copy_source
-from rackmsr_gateway.s3.request import store_key
+from rackmsr_gateway.s3.operations.call import Call, Reply, check_version, xml_reply
+from rackmsr_gateway.s3.operations.reading import open_copy_source
+from rackmsr_gateway.s3.protocol import attributes, checksums, conditions, documents
+from rackmsr_gateway.s3.protocol.errors import S3Error, from_store
+from rackmsr_gateway.s3.protocol.payload import Hashed
+from rackmsr_gateway.s3.protocol.request import store_key
 from rackmsr_proto.rpc.channels import request_id
 
 _KEYS_PER_DELETE = 1000

@@ -10,8 +10,8 @@ from datetime import datetime
 from functools import lru_cache
 from urllib.parse import quote
 
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.request import Request, decode, whole_number
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.request import Request, decode, whole_number
 
 UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 

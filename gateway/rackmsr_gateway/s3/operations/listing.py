@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 from urllib.parse import quote
 
 from rackmsr.results import Page, Upload
-from rackmsr_gateway.s3 import documents
-from rackmsr_gateway.s3.call import OWNER, Call, Reply, check_version, xml_reply
-from rackmsr_gateway.s3.conditions import quoted
-from rackmsr_gateway.s3.documents import Fields
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.request import whole_number
+from rackmsr_gateway.s3.operations.call import OWNER, Call, Reply, check_version, xml_reply
+from rackmsr_gateway.s3.protocol import documents
+from rackmsr_gateway.s3.protocol.conditions import quoted
+from rackmsr_gateway.s3.protocol.documents import Fields
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.request import whole_number
 from rackmsr_proto import limits
 
 

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from rackmsr import Client, NotFound
-from rackmsr_gateway.s3 import documents
-from rackmsr_gateway.s3.directory import Directory
-from rackmsr_gateway.s3.errors import S3Error
-from rackmsr_gateway.s3.payload import Payload
-from rackmsr_gateway.s3.request import Request, store_key
+from rackmsr_gateway.s3.operations.directory import Directory
+from rackmsr_gateway.s3.protocol import documents
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.payload import Payload
+from rackmsr_gateway.s3.protocol.request import Request, store_key
 
 # A cluster has one account.
 OWNER = {"ID": "rackmsr", "DisplayName": "rackmsr"}

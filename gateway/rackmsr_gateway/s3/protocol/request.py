@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from rackmsr_gateway.s3.errors import S3Error
+from rackmsr_gateway.s3.protocol.errors import S3Error
 from rackmsr_proto import limits
 
 # What S3 clients will put in a URL. It is wider than the rule for new buckets, to show more native keys.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from rackmsr_gateway.s3.errors import S3Error
+from rackmsr_gateway.s3.protocol.errors import S3Error
 
 # What one trip to the event loop fetches. A smaller body is read before any thread is involved.
 _BATCH_BYTES = 1 << 20

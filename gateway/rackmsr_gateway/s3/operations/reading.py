@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from rackmsr import InvalidArgument, ObjectInfo, PreconditionFailed
 from rackmsr.reader import Reader
-from rackmsr_gateway.s3 import attributes, checksums, conditions
-from rackmsr_gateway.s3.call import Call, Reply, Stream, check_version
-from rackmsr_gateway.s3.errors import S3Error, unsupported
-from rackmsr_gateway.s3.request import check_bucket, decode, store_key
+from rackmsr_gateway.s3.operations.call import Call, Reply, Stream, check_version
+from rackmsr_gateway.s3.protocol import attributes, checksums, conditions
+from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol.request import check_bucket, decode, store_key
 
 # Read before the status line is sent, so that a failure this early is still a proper error.
 _HEAD_START_BYTES = 64 << 10

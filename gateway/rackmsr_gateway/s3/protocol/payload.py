@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from rackmsr_gateway.s3 import checksums
-from rackmsr_gateway.s3.chunked import decode_chunks
-from rackmsr_gateway.s3.errors import S3Error, unsupported
-from rackmsr_gateway.s3.request import whole_number
-from rackmsr_gateway.s3.signatures import UNSIGNED_PAYLOAD, Chain
+from rackmsr_gateway.s3.protocol import checksums
+from rackmsr_gateway.s3.protocol.chunked import decode_chunks
+from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol.request import whole_number
+from rackmsr_gateway.s3.protocol.signatures import UNSIGNED_PAYLOAD, Chain
 
 _SHA256 = re.compile("[0-9a-fA-F]{64}")
 _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"

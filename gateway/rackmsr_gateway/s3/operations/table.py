@@ -4,11 +4,12 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Literal
 
-from rackmsr_gateway.s3 import attributes, buckets, checksums, listing, multipart, reading, writing
-from rackmsr_gateway.s3.call import Call, Reply
-from rackmsr_gateway.s3.conditions import CONDITIONS
-from rackmsr_gateway.s3.errors import S3Error, unsupported
-from rackmsr_gateway.s3.request import Request, check_bucket, store_key
+from rackmsr_gateway.s3.operations import buckets, listing, multipart, reading, writing
+from rackmsr_gateway.s3.operations.call import Call, Reply
+from rackmsr_gateway.s3.protocol import attributes, checksums
+from rackmsr_gateway.s3.protocol.conditions import CONDITIONS
+from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol.request import Request, check_bucket, store_key
 
 CHECKSUM_HEADERS = tuple(checksums.HEADER_PREFIX + name for name in checksums.ALGORITHMS)
 

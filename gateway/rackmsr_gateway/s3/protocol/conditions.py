@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from email.utils import formatdate, mktime_tz, parsedate_tz
 
 from rackmsr import ObjectInfo
-from rackmsr_gateway.s3.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
 
 CONDITIONS = ("if-match", "if-none-match", "if-modified-since", "if-unmodified-since")
 
