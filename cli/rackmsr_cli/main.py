@@ -49,7 +49,8 @@ def build(arguments: Sequence[str] = ()) -> typer.Typer:
     )
     app.callback(invoke_without_command=True)(flags.expand(_root))
     for name in arguments[:1] if arguments and arguments[0] in _COMMANDS else _COMMANDS:
-        command = getattr(importlib.import_module(f"rackmsr_cli.{_COMMANDS[name]}"), name.replace("-", "_"))
+        module = importlib.import_module(f"rackmsr_cli.commands.{_COMMANDS[name]}")
+        command = getattr(module, name.replace("-", "_"))
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:

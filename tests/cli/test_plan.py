@@ -9,7 +9,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from rackmsr_cli.plan import plan
+from rackmsr_cli.commands.plan import plan
 from rackmsr_codec import ProfileError
 
 SEARCH = "--racks 8 --nodes-per-rack 3 --max-overhead 1.5"
@@ -103,6 +103,6 @@ def test_errors_are_left_for_main_to_print(arguments, message):
 
 
 def test_importing_the_command_loads_nothing_heavy():
-    script = "import sys, rackmsr_cli.plan; print(*sys.modules)"
+    script = "import sys, rackmsr_cli.commands.plan; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert {"numpy", "galois", "rackmsr_codec", "rich.table"}.isdisjoint(loaded.split())

@@ -246,7 +246,7 @@ def test_bad_coefficients_and_shards_are_named(field):
 def test_without_galois_only_the_reference_is_refused():
     script = (
         "import sys; sys.modules['galois'] = None\n"
-        "import rackmsr_codec.advice, rackmsr_cli.plan; print('the rest imports')\n"
+        "import rackmsr_codec.advice, rackmsr_cli.commands.plan; print('the rest imports')\n"
         "import rackmsr_codec.reference"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
