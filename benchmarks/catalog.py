@@ -15,9 +15,9 @@ from pathlib import Path
 from sqlalchemy import Connection, Engine, text
 
 from benchmarks.measuring import expect, seconds, table
-from rackmsr_coordinator import status
 from rackmsr_coordinator.catalog import damage, listing, queue, schema, versions
 from rackmsr_coordinator.catalog.database import open_engine, transact
+from rackmsr_coordinator.reports import status
 from rackmsr_proto.v1.store_pb2 import ListRequest
 from tests.postgres import running_server
 

@@ -6,17 +6,17 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
 
 from rackmsr_codec import Code, kernel
-from rackmsr_coordinator.admin_service import AdminService
-from rackmsr_coordinator.background import Background
+from rackmsr_coordinator.api.admin import AdminService
+from rackmsr_coordinator.api.store import StoreService
+from rackmsr_coordinator.api.uploads import UploadService
 from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.cluster import Cluster, describe_profile
-from rackmsr_coordinator.metrics import Metrics
-from rackmsr_coordinator.reconciler import Reconciler
 from rackmsr_coordinator.repair.repairer import Repairer
-from rackmsr_coordinator.scrubber import Scrubber
-from rackmsr_coordinator.store_service import StoreService
-from rackmsr_coordinator.upload_service import UploadService
+from rackmsr_coordinator.reports.metrics import Metrics
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
+from rackmsr_coordinator.upkeep.schedule import Background
+from rackmsr_coordinator.upkeep.scrubber import Scrubber
 from rackmsr_proto.errors import InvalidArgument, RackmsrError
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers

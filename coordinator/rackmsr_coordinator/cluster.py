@@ -14,8 +14,8 @@ from sqlalchemy import Connection
 from rackmsr_codec import Code
 from rackmsr_coordinator.catalog import ledger, members, queue, segments
 from rackmsr_coordinator.catalog.database import Database
-from rackmsr_coordinator.convoy import Convoy
-from rackmsr_coordinator.health import Health
+from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.convoy import Convoy
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PreconditionFailed, Unavailable
 from rackmsr_proto.geometry import Geometry
@@ -46,7 +46,7 @@ class Cluster:
         self.profile = code.profile
         self.geometry = Geometry.for_code(code.profile.k, code.subpacketization)
         self.catalog = catalog
-        self.health = Health(catalog, peers, code.profile.k)
+        self.health = Roster(catalog, peers, code.profile.k)
         self.meter = Meter()
         self.turns = itertools.count(random.randrange(code.profile.n))
         # The write ids of what is being written or read here.

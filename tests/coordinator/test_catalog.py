@@ -10,11 +10,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from sqlalchemy import delete, event, insert, select, text, update
 
-from rackmsr_coordinator import status
 from rackmsr_coordinator.catalog import damage, listing, members, queue, schema, segments, trash, versions
 from rackmsr_coordinator.catalog.database import open_engine, transact
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.versions import Outcome
+from rackmsr_coordinator.reports import status
 from rackmsr_proto.errors import PreconditionFailed, RackmsrError, Unavailable
 from rackmsr_proto.v1.storage_pb2 import Condition, Version
 from rackmsr_proto.v1.store_pb2 import ListRequest

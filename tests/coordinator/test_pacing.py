@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from rackmsr_coordinator.convoy import Convoy
-from rackmsr_coordinator.reading import _one_ahead
+from rackmsr_coordinator.objects.convoy import Convoy
+from rackmsr_coordinator.objects.reading import _one_ahead
 
 
 def test_a_convoy_leaves_together_and_without_those_who_gave_up():

@@ -7,9 +7,9 @@ import pytest
 
 from rackmsr_codec import Profile
 from rackmsr_coordinator.catalog.segments import Shard, Stored
-from rackmsr_coordinator.placement import place, reassemble
+from rackmsr_coordinator.members.placement import place, reassemble
+from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.repair.decide import Situation, decide
-from rackmsr_coordinator.topology import Node
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply
 from rackmsr_proto.v1.storage_pb2 import Segment

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rackmsr_coordinator.buffers import StripeCutter
+from rackmsr_coordinator.objects.buffers import StripeCutter
 from rackmsr_proto.geometry import Geometry
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from rackmsr_codec import Profile
 from rackmsr_codec.repair import Step
 from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.repair.decide import Decision
-from rackmsr_coordinator.topology import Node
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.meter import crosses_racks
 from rackmsr_proto.v1.admin_pb2 import RepairReport

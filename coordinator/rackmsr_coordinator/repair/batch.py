@@ -10,15 +10,15 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from rackmsr_codec.repair import Step
-from rackmsr_coordinator import scrubber
 from rackmsr_coordinator.catalog import ledger, queue
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.members.topology import Member
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.decide import Decision, Situation, decide
 from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
-from rackmsr_coordinator.topology import Member
+from rackmsr_coordinator.upkeep import scrubber
 from rackmsr_proto.errors import PeerFault, peer_failed
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.peer_pb2 import Fault

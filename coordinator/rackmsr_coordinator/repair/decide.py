@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from rackmsr_codec import Profile
 from rackmsr_codec.repair import Plan, Unrecoverable, plan_repair
-from rackmsr_coordinator import placement
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
-from rackmsr_coordinator.topology import Node, active_by_rack
+from rackmsr_coordinator.members import placement
+from rackmsr_coordinator.members.topology import Node, active_by_rack
 
 
 @dataclass(frozen=True)

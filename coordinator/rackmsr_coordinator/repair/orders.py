@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from rackmsr_codec.repair import Step
 from rackmsr_coordinator.catalog.segments import Stored
-from rackmsr_coordinator.topology import Member, Node
+from rackmsr_coordinator.members.topology import Member, Node
 from rackmsr_proto import limits
 from rackmsr_proto.v1 import relayer_pb2
 from rackmsr_proto.v1.relayer_pb2 import RebuildRequest

@@ -4,14 +4,14 @@ import asyncio
 import logging
 import time
 
-from rackmsr_coordinator import notes
 from rackmsr_coordinator.catalog import damage, ledger, members, queue
 from rackmsr_coordinator.catalog.queue import Survey
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.reconciler import Reconciler
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.batch import Batches, Policy
+from rackmsr_coordinator.reports import operator_notes
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.v1.admin_pb2 import RepairReport
 
@@ -133,7 +133,7 @@ class Repairer:
         report = account.close()
         if not report.automatic:
             summary = await cluster.catalog.read(damage.summarize, cluster.health.down(), cluster.profile.r)
-            report.waiting.extend(notes.waiting(cluster.health, cluster.profile, summary.by_node))
+            report.waiting.extend(operator_notes.waiting(cluster.health, cluster.profile, summary.by_node))
         if not report.dry_run and (report.rebuilt_shards or report.cross_rack_wire_bytes):
             log.info(
                 "rebuilt %d shards, %d bytes, with %d bytes across racks",

@@ -9,14 +9,14 @@ import logging
 import time
 from typing import NamedTuple
 
-from rackmsr_coordinator import collector
-from rackmsr_coordinator.catalog import findings, schema, segments, trash, versions
+from rackmsr_coordinator.catalog import schema, segments, stray_files, trash, versions
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import SegmentState
 from rackmsr_coordinator.catalog.segments import Stored, Written
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.reconciler import Reconciler
-from rackmsr_coordinator.recovery import describe
+from rackmsr_coordinator.upkeep import collector
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
+from rackmsr_coordinator.upkeep.recovery import describe
 from rackmsr_proto.errors import NotFound, PeerFault, PreconditionFailed, Unavailable, Unreachable
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.keys import quote
@@ -69,7 +69,7 @@ class _Settler:
             if not any(node.unknown_shards for node in cluster.health.serving()):
                 await self._postpone(write_id)  # Some node's files have yet to be checked.
                 return
-            await cluster.catalog.write(findings.keep_as_orphans, [f.written for f in found if f.written])
+            await cluster.catalog.write(stray_files.keep_as_orphans, [f.written for f in found if f.written])
             pending = [segment for segment, f in zip(pending, found, strict=True) if not f.written]
         await collector.abandon(cluster, [file for segment in pending for file in trash.files_of(segment)])
 

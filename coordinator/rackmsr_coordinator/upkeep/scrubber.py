@@ -11,8 +11,8 @@ from rackmsr_coordinator.catalog import damage, members, segments
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.reconciler import Reconciler
-from rackmsr_coordinator.topology import Node
+from rackmsr_coordinator.members.topology import Node
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.admin_pb2 import ScrubReport

@@ -10,7 +10,7 @@ import time
 from rackmsr_coordinator.catalog import damage, members
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import Membership, ShardState
-from rackmsr_coordinator.topology import Member, Node
+from rackmsr_coordinator.members.topology import Member, Node
 from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault
@@ -24,7 +24,7 @@ _SHARD_STATES = {Fault.SHARD_MISSING: ShardState.MISSING, Fault.SHARD_CORRUPT: S
 _DISTRUST_SECONDS = 600.0
 
 
-class Health:
+class Roster:
     def __init__(self, catalog: Database, peers: Peers, k: int) -> None:
         self.nodes: dict[int, Node] = {}
         self.relayers: dict[str, Member] = {}

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from xxhash import xxh3_64_intdigest
 
-from rackmsr_coordinator.topology import Node, active_by_rack
+from rackmsr_coordinator.members.topology import Node, active_by_rack
 from rackmsr_proto.errors import PreconditionFailed
 
 T = TypeVar("T")

@@ -6,11 +6,11 @@ import logging
 import os
 from collections.abc import Awaitable, Callable, Sequence
 
-from rackmsr_coordinator import placement
-from rackmsr_coordinator.buffers import empty_pieces
 from rackmsr_coordinator.catalog.segments import Written
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.topology import Node
+from rackmsr_coordinator.members import placement
+from rackmsr_coordinator.members.topology import Node
+from rackmsr_coordinator.objects.buffers import empty_pieces
 from rackmsr_proto import checksums, limits
 from rackmsr_proto.errors import InvalidArgument, NoSpace, PeerFault, Unavailable, peer_failed
 from rackmsr_proto.frames import Buffer

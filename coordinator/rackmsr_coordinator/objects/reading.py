@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing
 
-from rackmsr_coordinator.buffers import empty_pieces
 from rackmsr_coordinator.catalog import segments
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.objects.buffers import empty_pieces
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, Unavailable
 from rackmsr_proto.frames import Buffer

@@ -11,14 +11,14 @@ from contextlib import asynccontextmanager
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator import collector
-from rackmsr_coordinator.buffers import StripeCutter
 from rackmsr_coordinator.catalog import segments, uploads, versions
 from rackmsr_coordinator.catalog.segments import Written
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.catalog.versions import Outcome
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.segment_writer import SegmentWriter
+from rackmsr_coordinator.objects.buffers import StripeCutter
+from rackmsr_coordinator.objects.segment_writer import SegmentWriter
+from rackmsr_coordinator.upkeep import collector
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, Unavailable, Unreachable
 from rackmsr_proto.keys import quote

@@ -7,10 +7,10 @@ import time
 from collections.abc import Sequence
 
 from rackmsr_codec import Profile
-from rackmsr_coordinator.catalog import damage, findings, ledger, members, trash
+from rackmsr_coordinator.catalog import damage, ledger, members, stray_files, trash
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.topology import Member, Node, active_by_rack
+from rackmsr_coordinator.members.topology import Member, Node, active_by_rack
 from rackmsr_proto.errors import InvalidArgument, NotFound, PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc.meter import COORDINATOR, crosses_racks
 from rackmsr_proto.v1.admin_pb2 import DrainReport, Rack
@@ -51,7 +51,7 @@ async def drain(cluster: Cluster, name: str) -> DrainReport:
     shards, size = await catalog.read(damage.load_of, ids)
     if any(node.active for node in leaving):
         cluster.refuse_if_behind("a drain would leave them behind")
-        if await catalog.read(findings.count_orphans):
+        if await catalog.read(stray_files.count_orphans):
             raise PreconditionFailed("a drain would leave orphan segments behind; see `rackmsr status`")
         check_room(
             cluster.profile, list(health.nodes.values()), leaving, size, whole_rack=name == leaving[0].rack

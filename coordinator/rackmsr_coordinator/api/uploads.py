@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 from sqlalchemy import Connection
 
+from rackmsr_coordinator.api.checks import check_attributes, object_info, page_size, parse_upload_id
 from rackmsr_coordinator.catalog import uploads, versions
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.requests import check_attributes, object_info, page_size, parse_upload_id
-from rackmsr_coordinator.writing import writing
+from rackmsr_coordinator.objects.writing import writing
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.keys import check_key, check_text

@@ -8,17 +8,17 @@ from contextlib import aclosing, contextmanager
 import xxhash
 from sqlalchemy import Connection
 
-from rackmsr_coordinator import reading
-from rackmsr_coordinator.catalog import damage, listing, uploads, versions
-from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.requests import (
+from rackmsr_coordinator.api.checks import (
     check_attributes,
     object_info,
     page_size,
     parse_upload_id,
     write_id_of,
 )
-from rackmsr_coordinator.writing import Write, writing
+from rackmsr_coordinator.catalog import damage, listing, uploads, versions
+from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.objects import reading
+from rackmsr_coordinator.objects.writing import Write, writing
 from rackmsr_proto import limits
 from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound, PreconditionFailed, Unavailable
 from rackmsr_proto.frames import Buffer, Frame, pack

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator import placement
-from rackmsr_coordinator.catalog import findings, members
+from rackmsr_coordinator.catalog import members, stray_files
 from rackmsr_coordinator.catalog.listing import AFTER_ALL
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Shard
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.cluster import Cluster, describe_profile
-from rackmsr_coordinator.reconciler import Reconciler
+from rackmsr_coordinator.members import placement
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc import methods
@@ -35,7 +35,7 @@ async def recover_catalog(
         if not mine:
             raise Unavailable("a recovery of the catalog is running already")
         await health.check()
-        await catalog.jot(findings.clear_sightings)
+        await catalog.jot(stray_files.clear_sightings)
         skipped = [node.name for node in await reconciler.reconcile_all(note_unknown=True)]
         if skipped and discard_orphans:
             raise PreconditionFailed(
@@ -47,16 +47,16 @@ async def recover_catalog(
             )
 
         after = b""
-        while seen := await catalog.read(findings.next_sightings, after):
+        while seen := await catalog.read(stray_files.next_sightings, after):
             after = max(seen)
             found = await asyncio.gather(*(_identify(cluster, files) for files in seen.values()))
-            await catalog.jot(findings.add_orphans, [segment for segment in found if segment])
+            await catalog.jot(stray_files.add_orphans, [segment for segment in found if segment])
         report = await _adopt_versions(cluster)
         report.skipped_nodes.extend(skipped)
-        report.orphan_segments = await catalog.read(findings.count_orphans)
+        report.orphan_segments = await catalog.read(stray_files.count_orphans)
         if discard_orphans:
-            await catalog.write(findings.discard_orphans)
-        await catalog.jot(findings.clear_sightings)
+            await catalog.write(stray_files.discard_orphans)
+        await catalog.jot(stray_files.clear_sightings)
         await catalog.write(members.set_catalog_state, "ready")
         await reconciler.reconcile_all()
         await health.refresh()
@@ -111,9 +111,9 @@ async def _adopt_versions(cluster: Cluster) -> RecoveryReport:
     before = (AFTER_ALL, 0)
 
     def adopt(db: Connection, anchors: Sequence[tuple[bytes, int, int]]) -> list[str]:
-        return [findings.adopt(db, serial, down) for _, _, serial in anchors]
+        return [stray_files.adopt(db, serial, down) for _, _, serial in anchors]
 
-    while anchors := await cluster.catalog.read(findings.orphan_anchors, before):
+    while anchors := await cluster.catalog.read(stray_files.orphan_anchors, before):
         before = anchors[-1][:2]
         for (key, _, _), outcome in zip(anchors, await cluster.catalog.jot(adopt, anchors), strict=True):
             outcomes[outcome] += not key.startswith(b"\0")

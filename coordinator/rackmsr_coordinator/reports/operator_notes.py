@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 
 from rackmsr_codec import Profile
 from rackmsr_coordinator.catalog.schema import Membership
-from rackmsr_coordinator.health import Health
-from rackmsr_coordinator.topology import active_by_rack
+from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.members.topology import active_by_rack
 
 
-def waiting(health: Health, profile: Profile, missing_by_node: Mapping[int, int]) -> Iterator[str]:
+def waiting(health: Roster, profile: Profile, missing_by_node: Mapping[int, int]) -> Iterator[str]:
     """Why missing shards have nowhere to be rebuilt."""
     members = active_by_rack(health.nodes.values())
     usable = {rack: sum(node.accepts(1) for node in nodes) for rack, nodes in members.items()}
@@ -31,7 +31,7 @@ def waiting(health: Health, profile: Profile, missing_by_node: Mapping[int, int]
         yield "no relayer is up, and repairs wait for one"
 
 
-def warnings(health: Health, orphan_segments: int) -> Iterator[str]:
+def warnings(health: Roster, orphan_segments: int) -> Iterator[str]:
     if health.catalog_state == "lost":
         yield "the catalog is lost, but the nodes hold data, which is kept. Run `rackmsr recover-catalog`"
     elif unknown := sum(node.unknown_shards for node in health.serving()):

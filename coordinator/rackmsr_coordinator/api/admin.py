@@ -1,13 +1,14 @@
 """The Admin service."""
 
-from rackmsr_coordinator import membership, recovery
 from rackmsr_coordinator.catalog import ledger
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.metrics import Metrics
-from rackmsr_coordinator.reconciler import Reconciler
+from rackmsr_coordinator.members import add_and_drain
 from rackmsr_coordinator.repair.repairer import Repairer
-from rackmsr_coordinator.scrubber import Scrubber
-from rackmsr_coordinator.status import status
+from rackmsr_coordinator.reports.metrics import Metrics
+from rackmsr_coordinator.reports.status import status
+from rackmsr_coordinator.upkeep import recovery
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
+from rackmsr_coordinator.upkeep.scrubber import Scrubber
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1 import admin_pb2 as pb
@@ -67,12 +68,12 @@ class AdminService:
         )
 
     async def add_rack(self, rack: pb.Rack) -> Empty:
-        await membership.add_rack(self._cluster, rack)
+        await add_and_drain.add_rack(self._cluster, rack)
         return Empty()
 
     async def drain(self, request: pb.DrainRequest) -> pb.DrainReport:
         await self._cluster.require_catalog()
-        return await membership.drain(self._cluster, request.name)
+        return await add_and_drain.drain(self._cluster, request.name)
 
     async def metrics(self, request: Empty) -> pb.MetricsReply:
         return pb.MetricsReply(

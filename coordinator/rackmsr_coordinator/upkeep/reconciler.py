@@ -6,13 +6,13 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 
-from rackmsr_coordinator.catalog import damage, findings, members, trash
+from rackmsr_coordinator.catalog import damage, members, stray_files, trash
 from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState
 from rackmsr_coordinator.catalog.segments import Shard
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.collector import shard_list
-from rackmsr_coordinator.topology import Node
+from rackmsr_coordinator.members.topology import Node
+from rackmsr_coordinator.upkeep.collector import shard_list
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.rpc import methods
@@ -118,10 +118,10 @@ class Reconciler:
         catalog, unknown = self._cluster.catalog, 0
         async for page in self._cluster.health.peer(node).stream(methods.INVENTORY, Empty()):
             files = [File(node.id, shard.segment_id, shard.index) for shard in page.shards]
-            found = await catalog.read(findings.sort_files, files)
+            found = await catalog.read(stray_files.sort_files, files)
             unknown += len(found.unknown)
             if note_unknown:
-                await catalog.jot(findings.add_sightings, found.unknown)
+                await catalog.jot(stray_files.add_sightings, found.unknown)
             if found.late:
                 await catalog.jot(trash.add, found.late, time.time())
             if found.elsewhere:
@@ -141,7 +141,9 @@ class Reconciler:
                 await self._cluster.catalog.jot(damage.mark, holder, list(absent), ShardState.MISSING)
             for file in files:
                 seen = absent is not None and (file.segment_id, file.position) not in absent
-                await self._cluster.catalog.jot(findings.settle_copy, file, rack_of, holder if seen else None)
+                await self._cluster.catalog.jot(
+                    stray_files.settle_copy, file, rack_of, holder if seen else None
+                )
 
     async def absent(self, node: Node, files: Sequence[File]) -> set[tuple[bytes, int]]:
         reply = await self._cluster.health.peer(node).call(methods.FIND_MISSING, shard_list(files))

@@ -5,12 +5,12 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 
-from rackmsr_coordinator import collector, stalled
 from rackmsr_coordinator.cluster import HEARTBEAT_SECONDS, Cluster
-from rackmsr_coordinator.membership import Retirer
-from rackmsr_coordinator.reconciler import Reconciler
+from rackmsr_coordinator.members.add_and_drain import Retirer
 from rackmsr_coordinator.repair.repairer import Repairer
-from rackmsr_coordinator.scrubber import Scrubber
+from rackmsr_coordinator.upkeep import collector, stalled
+from rackmsr_coordinator.upkeep.reconciler import Reconciler
+from rackmsr_coordinator.upkeep.scrubber import Scrubber
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_proto.rpc import channels
 

@@ -9,7 +9,7 @@ from rackmsr_coordinator.catalog import trash
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.topology import Node
+from rackmsr_coordinator.members.topology import Node
 from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.node_pb2 import ShardList

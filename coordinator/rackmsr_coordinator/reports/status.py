@@ -2,9 +2,9 @@
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator import notes
-from rackmsr_coordinator.catalog import damage, findings, members, queue
+from rackmsr_coordinator.catalog import damage, members, queue, stray_files
 from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.reports import operator_notes
 from rackmsr_proto.v1.admin_pb2 import StatusReply
 
 _QUEUE_SHOWN = 20
@@ -50,7 +50,10 @@ async def status(cluster: Cluster) -> StatusReply:
         relayer = health.relayers[rack]
         reply.racks.add(name=rack, relayer_address=relayer.endpoint.address, relayer_state=_state(relayer.up))
     reply.notes.extend(
-        [*notes.warnings(health, orphans), *notes.waiting(health, cluster.profile, summary.by_node)]
+        [
+            *operator_notes.warnings(health, orphans),
+            *operator_notes.waiting(health, cluster.profile, summary.by_node),
+        ]
     )
     return reply
 
@@ -61,7 +64,7 @@ def look_up(
     """All that a status needs of the catalog."""
     return (
         damage.summarize(db, down, tolerated),
-        findings.count_orphans(db),
+        stray_files.count_orphans(db),
         queue.length(db),
         queue.head(db, _QUEUE_SHOWN),
         members.list_coordinators(db),

@@ -1,0 +1,1 @@
+"""The gRPC services. Each checks a request, and hands it to the room that does the work."""

@@ -1,0 +1,1 @@
+"""Who is in the cluster, who answers, and which nodes get a segment."""

@@ -1,0 +1,1 @@
+"""Writing and reading objects: from bytes to shards on nodes, and back."""
