@@ -46,7 +46,7 @@ stubs-current: .venv/installed-dev
 # For a machine that can pull no image: a base from Debian's packages, and wheels to build on it.
 base-image: .venv/installed
 	deploy/base-image.sh
-	$(BIN)/python -m rackmsr_deploy.image deploy/wheels
+	$(BIN)/python -m rackmsr_deploy.containers.image deploy/wheels
 	grep -qs '^BASE_IMAGE=' deploy/.env || echo BASE_IMAGE=rackmsr-base >> deploy/.env
 
 clean:

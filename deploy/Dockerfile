@@ -33,6 +33,6 @@ RUN { command -v tc || { apt-get update && apt-get install --yes --no-install-re
 COPY --from=dependencies /opt/rackmsr /opt/rackmsr
 ENV PATH=/opt/rackmsr/bin:$PATH RACKMSR_DIR=/etc/rackmsr RUNTIME_DIRECTORY=/run/rackmsr
 USER 10001:10001
-HEALTHCHECK --interval=5s --timeout=10s --start-period=60s CMD ["python", "-m", "rackmsr_deploy.health"]
+HEALTHCHECK --interval=5s --timeout=10s --start-period=60s CMD ["python", "-m", "rackmsr_deploy.hosts.listening"]
 ENTRYPOINT ["rackmsr"]
 COPY --from=project /opt/project /opt/rackmsr

@@ -4,7 +4,7 @@
         cluster.client.put("a", b"...")
         cluster.fault("kill", "rack0-node0")
 
-Keywords are the fields of `rackmsr_deploy.options.Options`: racks, nodes_per_rack, k, helpers, family,
+Keywords are the fields of `rackmsr_deploy.config.options.Options`: racks, nodes_per_rack, k, helpers, family,
 spare_racks, spare_nodes, tls, catalog, coordinators, docker, rack_bandwidth, write_quorum, segment_bytes,
 auto_repair, repair_delay_seconds, repair_bytes_per_second, scrub_bytes_per_second,
 scrub_interval_seconds, node_capacity_bytes and gateway. Unlike `rackmsr up`, auto_repair and gateway
@@ -22,9 +22,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from rackmsr import Client
-from rackmsr_deploy.cluster import Cluster, Ready
-from rackmsr_deploy.options import Options
-from rackmsr_deploy.processes import Processes
+from rackmsr_deploy.config.options import Options
+from rackmsr_deploy.lifecycle import Cluster, Ready
+from rackmsr_deploy.processes.registry import Processes
 from rackmsr_deploy.waiting import wait_for
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from rackmsr_deploy.options import Options
+from rackmsr_deploy.config.options import Options
 
 
 class Family(StrEnum):

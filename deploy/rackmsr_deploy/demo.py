@@ -14,10 +14,10 @@ from typing import IO
 
 from rackmsr import Client, DataLoss
 from rackmsr.reports import Profile, RepairReport
-from rackmsr_deploy.cluster import Cluster
+from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.options import Options
-from rackmsr_deploy.signals import uninterrupted
+from rackmsr_deploy.lifecycle import Cluster
+from rackmsr_deploy.processes.signals import uninterrupted
 
 STRATEGIES = ("auto", "rack", "plain")
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.processes import Held
+from rackmsr_deploy.processes.registry import Held
 
 
 @dataclass

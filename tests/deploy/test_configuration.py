@@ -5,10 +5,11 @@ import stat
 
 import pytest
 
-from rackmsr_deploy import catalog_url, config_file, launch, layout, units
-from rackmsr_deploy.cluster import Cluster
+from rackmsr_deploy.config import builder, catalog_url, toml_file, units
+from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.options import Options
+from rackmsr_deploy.lifecycle import Cluster
+from rackmsr_deploy.processes import launch
 from tests.harness import SMALL
 
 
@@ -26,7 +27,7 @@ def edit(cluster, old, new):
 
 
 def test_defaults():
-    config = layout.configure(None, Options())
+    config = builder.configure(None, Options())
     assert (config.code.helpers, config.write_quorum, len(config.code.coefficients)) == (5, 15, 12)
     assert config.tuning.segment_bytes == 96 << 20
     assert (config.tuning.auto_repair, config.tuning.repair_delay_seconds) == (True, 30)
@@ -98,14 +99,14 @@ def test_a_code_page_is_not_guessed(cluster):
 def test_rewriting_keeps_comments_and_spellings(cluster):
     edit(cluster, '"96MiB"', '"0.1 GB" # as agreed')
     config = cluster.init(Options(auto_repair=False))
-    layout.add_node(config, "rack1")
-    layout.add_rack(config, 2)
-    layout.retire(config, "rack0")
-    config_file.write(cluster.folder.config, config)
+    builder.add_node(config, "rack1")
+    builder.add_rack(config, 2)
+    builder.retire(config, "rack0")
+    toml_file.write(cluster.folder.config, config)
     assert cluster.config() == config
     assert config.tuning.segment_bytes == 10**8 and not config.tuning.auto_repair
     assert 'segment_bytes = "0.1 GB" # as agreed' in cluster.folder.config.read_text()
-    assert layout.add_rack(config, 2) == "rack5", "a retired name is not given out again"
+    assert builder.add_rack(config, 2) == "rack5", "a retired name is not given out again"
 
 
 @pytest.mark.parametrize(

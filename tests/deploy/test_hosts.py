@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from rackmsr_deploy.processes import Processes
+from rackmsr_deploy.processes.registry import Processes
 from tests.harness import COMMAND, COMMAND_SECONDS, rackmsr, refusal, wait_until
 from tests.support import require
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from rackmsr_deploy import addresses
+from rackmsr_deploy.config import addresses
 from rackmsr_deploy.errors import DeployError
 from tests.harness import TINY, RunningCluster, rackmsr, refusal
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from rackmsr_deploy.compose import render
-from rackmsr_deploy.options import Options
+from rackmsr_deploy.config.options import Options
+from rackmsr_deploy.containers.compose import render
 from tests.harness import rackmsr, refusal
 
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from rackmsr_deploy import engine as connection
-from rackmsr_deploy import image as images
+from rackmsr_deploy.containers import engine as connection
+from rackmsr_deploy.containers import image as images
 from rackmsr_deploy.errors import NoDocker
 from tests.support import require
 

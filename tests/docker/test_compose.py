@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from rackmsr import Client
-from rackmsr_deploy import addresses
+from rackmsr_deploy.config import addresses
 from tests.harness import COMMAND_SECONDS, rackmsr, wait_until
 from tests.support import require
 

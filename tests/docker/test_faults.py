@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rackmsr_deploy.containers import CLUSTER_LABEL
+from rackmsr_deploy.containers.driver import CLUSTER_LABEL
 from tests.harness import SMALL, wait_until
 
 OBJECTS = {"empty": b"", "small": os.urandom(1000), "large": os.urandom(16 << 20)}
@@ -75,12 +75,12 @@ def test_the_containers_are_confined(cluster, container):
 
 def test_a_killed_node_stays_dead_and_a_crashed_one_comes_back(cluster, container):
     cluster.fault("kill", "rack0-node0")
-    crash = "import os; from pathlib import Path; from rackmsr_deploy.processes import Processes;"
+    crash = "import os; from pathlib import Path; from rackmsr_deploy.processes.registry import Processes;"
     crash += "Processes(Path(os.environ['RUNTIME_DIRECTORY'])).stop(['rack0-node1'], gently=False)"
     assert container("rack0").exec_run(["python", "-c", crash]).exit_code == 0
     wait_until(lambda: down(cluster) == {"rack0-node0"}, HEAL_SECONDS, "the crashed node's return")
     assert b"rack0-node1 ended; starting it again" in container("rack0").logs()
-    assert container("rack0").exec_run(["python", "-m", "rackmsr_deploy.health"]).exit_code == 1
+    assert container("rack0").exec_run(["python", "-m", "rackmsr_deploy.hosts.listening"]).exit_code == 1
     assert_readable(cluster)
     cluster.fault("restore", "rack0-node0")
     assert_heals(cluster)

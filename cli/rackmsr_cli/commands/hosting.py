@@ -51,13 +51,13 @@ def serve(
     A rack is its nodes and its relayer, and a host is all that cluster.toml puts on this machine.
     Both run under a supervisor that restarts a process that crashes.
     """
-    from rackmsr_deploy.serving import serve
+    from rackmsr_deploy.hosts.serving import serve
 
     serve(where.root, role.value, name)
 
 
 def compose(shape: ShapeFlags) -> None:
     """Print a docker-compose.yml for a profile. It goes beside the Dockerfile."""
-    from rackmsr_deploy.compose import render
+    from rackmsr_deploy.containers.compose import render
 
     print(render(shape.options()), end="")

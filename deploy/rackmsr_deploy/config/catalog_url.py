@@ -2,7 +2,7 @@
 
 from urllib.parse import unquote, urlsplit
 
-from rackmsr_deploy import addresses
+from rackmsr_deploy.config import addresses
 
 SQLITE = "sqlite"
 

@@ -6,11 +6,21 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from rackmsr_deploy import addresses, catalog_url
-from rackmsr_deploy.config import MOST_NODES, CodeSection, Config, Gateway, Member, Node, Rack, Tls, Tuning
-from rackmsr_deploy.config_file import validate
+from rackmsr_deploy.config import addresses, catalog_url
+from rackmsr_deploy.config.model import (
+    MOST_NODES,
+    CodeSection,
+    Config,
+    Gateway,
+    Member,
+    Node,
+    Rack,
+    Tls,
+    Tuning,
+)
+from rackmsr_deploy.config.options import Options
+from rackmsr_deploy.config.toml_file import validate
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.options import Options
 
 # Every container has its own address, so under Docker the ports are fixed.
 RPC_PORT = 7400

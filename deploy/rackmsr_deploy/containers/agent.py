@@ -1,4 +1,4 @@
-"""What the Docker driver runs inside a container: `python -m rackmsr_deploy.inside VERB ARGUMENT…`.
+"""What the Docker driver runs inside a container: `python -m rackmsr_deploy.containers.agent VERB ARGUMENT…`.
 
 Prints its result as JSON. The faults are the local driver's own code.
 """
@@ -8,9 +8,10 @@ import os
 import sys
 from pathlib import Path
 
-from rackmsr_deploy import disks, health
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.processes import HELD, Processes
+from rackmsr_deploy.hosts import listening
+from rackmsr_deploy.processes import disks
+from rackmsr_deploy.processes.registry import HELD, Processes
 from rackmsr_deploy.waiting import wait_for
 
 _START_SECONDS = 120.0
@@ -35,14 +36,14 @@ def act(run: Path, verb: str, arguments: list[str]) -> object:
 
 def _start(run: Path, processes: Processes, names: list[str]) -> dict[str, bool]:
     """Let the supervisor start these. Says, of each that was not serving, whether it does now."""
-    serving = health.listening(run)
+    serving = listening.by_name(run)
     awaited = [name for name in names if not serving.get(name) and not processes.faults(name) - {"kill"}]
     for name in awaited:
         processes.unmark(name)
     pids: dict[str, set[int]] = {name: set() for name in awaited}
 
     def settled() -> bool:
-        serving.update(health.listening(run))
+        serving.update(listening.by_name(run))
         for name in awaited:
             if process := processes.find(name):
                 pids[name].add(process.pid)
@@ -55,6 +56,6 @@ def _start(run: Path, processes: Processes, names: list[str]) -> dict[str, bool]
 
 if __name__ == "__main__":
     try:
-        print(json.dumps(act(Path(os.environ[health.RUN_VARIABLE]), sys.argv[1], sys.argv[2:])))
+        print(json.dumps(act(Path(os.environ[listening.RUN_VARIABLE]), sys.argv[1], sys.argv[2:])))
     except (DeployError, OSError) as error:
         sys.exit(str(error))

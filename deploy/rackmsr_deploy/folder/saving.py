@@ -2,47 +2,49 @@
 
 from dataclasses import replace
 
-from rackmsr_deploy import addresses, config_file, credentials, launch, layout
-from rackmsr_deploy.config import Config
+from rackmsr_deploy.config import addresses, builder, toml_file
+from rackmsr_deploy.config.model import Config
+from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder, Inventory, write_private
-from rackmsr_deploy.options import Options
+from rackmsr_deploy.folder.paths import Folder, Inventory, write_private
+from rackmsr_deploy.processes import launch
+from rackmsr_deploy.secrets import credentials
 
 
 def configure(folder: Folder, options: Options) -> Config:
     """What `options` make of the folder's cluster, or of a new one. Writes nothing."""
     if not folder.config.exists():
         folder.check_unused()
-        return layout.configure(None, options)
+        return builder.configure(None, options)
     if folder.copy_note.exists():
         raise DeployError(f"{folder.root} is one host's copy. Run this in the folder that it was copied from")
-    existing, made = config_file.read(folder.config, check=False), folder.inventory()
+    existing, made = toml_file.read(folder.config, check=False), folder.inventory()
     if made and (made.id, made.code) != (existing.id, existing.code.model_dump()):
         before = ", ".join(f"{name} = {value}" for name, value in {"id": made.id, **made.code}.items())
         raise DeployError(f"{folder.config}: id and [code] cannot change.\nThey were: {before}")
-    return layout.configure(existing, options)
+    return builder.configure(existing, options)
 
 
-def save(folder: Folder, config: Config, catalog: str | None = None, *, inside: bool = False) -> None:
+def save(folder: Folder, config: Config, catalog: str | None = None, *, for_compose: bool = False) -> None:
     """Write cluster.toml and all that follows from it. `catalog` is a URL that may hold a password.
 
-    `inside` is for Compose, which names the containers itself, and whose clients run among them.
+    With `for_compose`, Compose names the containers itself, and clients run among them.
     """
     # A copy lacks secrets on purpose, and new ones would cut its host off.
     is_original = not folder.copy_note.exists()
     if not folder.config.exists():
-        config_file.write(folder.config, config)
+        toml_file.write(folder.config, config)
     if is_original:
         credentials.ensure(folder, config)
     if catalog:
         credentials.keep_catalog_password(folder, catalog)
-    config_file.write(folder.config, config)
+    toml_file.write(folder.config, config)
     if not is_original:
         return
     made = inventory(folder, config)
-    reachable = config.coordinators if inside else made.coordinators
+    reachable = config.coordinators if for_compose else made.coordinators
     write_private(folder.client, credentials.client_file(folder, config, reachable.values()))
-    folder.record(replace(made, containers={}) if inside else made)
+    folder.record(replace(made, containers={}) if for_compose else made)
     for host, members in config.hosts().items() if config.driver == "hosts" else ():
         for path, contents in credentials.bundle(folder, config, members).items():
             write_private(folder.hosts / host / path, contents)
@@ -60,7 +62,7 @@ def inventory(folder: Folder, config: Config) -> Inventory:
         catalog=launch.catalog_location(folder, config),
         tls=config.tls.enabled,
         data_dirs={node.name: str(launch.data_dir(folder, config, node)) for node in config.members("node")},
-        containers={name: layout.docker_name(config.id, name) for name in containers},
+        containers={name: builder.docker_name(config.id, name) for name in containers},
         coordinators={name: reachable[name] for name in config.coordinators},
         s3_url=f"{scheme}://{reachable['s3']}" if config.gateway else None,
         dashboard_url=f"{scheme}://{reachable['dashboard']}" if config.gateway else None,

@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from rackmsr_deploy import addresses
-from rackmsr_deploy.config import Config
+from rackmsr_deploy.config import addresses
+from rackmsr_deploy.config.model import Config
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder, write_private
+from rackmsr_deploy.folder.paths import Folder, write_private
 
 Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 

@@ -5,9 +5,9 @@ import secrets
 from collections.abc import Iterable
 from pathlib import Path
 
-from rackmsr_deploy import catalog_url
-from rackmsr_deploy.config import Config, Member
-from rackmsr_deploy.folder import Folder, write_private
+from rackmsr_deploy.config import catalog_url
+from rackmsr_deploy.config.model import Config, Member
+from rackmsr_deploy.folder.paths import Folder, write_private
 
 
 def ensure(folder: Folder, config: Config) -> None:
@@ -18,7 +18,7 @@ def ensure(folder: Folder, config: Config) -> None:
         keys = {"access_key": "RK" + secrets.token_hex(9).upper(), "secret_key": secrets.token_hex(20)}
         write_private(folder.s3_credentials, json.dumps(keys).encode())
     if config.tls.enabled:
-        from rackmsr_deploy import certificates  # cryptography is slow to load
+        from rackmsr_deploy.secrets import certificates  # cryptography is slow to load
 
         certificates.ensure(folder, config)
 

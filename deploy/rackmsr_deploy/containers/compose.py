@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rackmsr_deploy import addresses, catalog_url, layout
-from rackmsr_deploy.config import Config, Member
-from rackmsr_deploy.options import Options
+from rackmsr_deploy.config import addresses, builder, catalog_url
+from rackmsr_deploy.config.model import Config, Member
+from rackmsr_deploy.config.options import Options
 
 FOLDER = "/etc/rackmsr"
 # The image's user.
@@ -23,9 +23,9 @@ _HEADING = """\
 # Written by `rackmsr compose{flags}`.
 """
 _DEFAULT_PORTS = {
-    "coordinator0": f"${{RACKMSR_PORT:-{layout.RPC_PORT}}}",
-    "s3": f"${{RACKMSR_S3_PORT:-{layout.S3_PORT}}}",
-    "dashboard": f"${{RACKMSR_DASHBOARD_PORT:-{layout.DASHBOARD_PORT}}}",
+    "coordinator0": f"${{RACKMSR_PORT:-{builder.RPC_PORT}}}",
+    "s3": f"${{RACKMSR_S3_PORT:-{builder.S3_PORT}}}",
+    "dashboard": f"${{RACKMSR_DASHBOARD_PORT:-{builder.DASHBOARD_PORT}}}",
 }
 
 
@@ -67,7 +67,7 @@ def render(options: Options) -> str:
     """The Compose file of a new cluster of this shape."""
     import yaml  # only this command needs it
 
-    config = layout.configure(None, replace(options, docker=True))
+    config = builder.configure(None, replace(options, docker=True))
     flags = "".join(f" --{name.replace('_', '-')} {value}" for name, value in options.given().items())
     published = "".join(f" --publish {name}={port}" for name, port in _DEFAULT_PORTS.items())
     confined = {

@@ -5,12 +5,13 @@ import subprocess
 
 import psutil
 
-from rackmsr_deploy import addresses, disks, launch, layout
-from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.config import addresses, builder
+from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.driver import Started
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder
-from rackmsr_deploy.processes import Held, Processes
+from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.processes import disks, launch
+from rackmsr_deploy.processes.registry import Held, Processes
 from rackmsr_deploy.waiting import wait_for
 
 MOVER = "rackmsr_coordinator.catalog.move"
@@ -46,7 +47,7 @@ class LocalDriver:
             if not clashes:
                 break
             for member in clashes:
-                layout.move(config, member)
+                builder.move(config, member)
                 started.moved.add(member.name)
                 if member.role == "coordinator" and self._processes.find("gateway"):
                     wanted.add("gateway")

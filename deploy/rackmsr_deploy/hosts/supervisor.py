@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.processes import Launch, Processes
+from rackmsr_deploy.processes.registry import Launch, Processes
 
 _FIRST_DELAY_SECONDS = 0.25
 _LONGEST_DELAY_SECONDS = 30.0

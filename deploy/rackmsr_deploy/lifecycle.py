@@ -7,23 +7,18 @@ from pathlib import Path
 
 from rackmsr import Client
 from rackmsr.reports import DrainReport, Status
-from rackmsr_deploy import (
-    addresses,
-    catalog_url,
-    config_file,
-    credentials,
-    launch,
-    layout,
-    readiness,
-    records,
-)
-from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy import readiness
+from rackmsr_deploy.config import addresses, builder, catalog_url, toml_file
+from rackmsr_deploy.config.model import Config, Member
+from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.driver import Driver, Started
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder, Inventory
-from rackmsr_deploy.local import LocalDriver
-from rackmsr_deploy.options import Options
-from rackmsr_deploy.processes import HELD
+from rackmsr_deploy.folder import saving
+from rackmsr_deploy.folder.paths import Folder, Inventory
+from rackmsr_deploy.local.driver import LocalDriver
+from rackmsr_deploy.processes import launch
+from rackmsr_deploy.processes.registry import HELD
+from rackmsr_deploy.secrets import credentials
 
 _ON_HOSTS = "this cluster runs on its own hosts: there, `rackmsr serve` or its systemd unit runs each role"
 
@@ -45,16 +40,16 @@ class Cluster:
         self.folder = Folder(root)
 
     def config(self) -> Config:
-        return config_file.read(self.folder.config)
+        return toml_file.read(self.folder.config)
 
     def init(self, options: Options, *, new_catalog_password: bool = False) -> Config:
         """Write the configuration and the secrets, and for real hosts a folder for each; start nothing."""
         self.folder.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self.folder.locked():
-            config = records.configure(self.folder, options)
+            config = saving.configure(self.folder, options)
             if new_catalog_password:
                 credentials.generate(self.folder.catalog_password)
-            records.save(self.folder, config, options.catalog, inside=True)
+            saving.save(self.folder, config, options.catalog, for_compose=True)
             return config
 
     def up(self, options: Options) -> Ready:
@@ -64,7 +59,7 @@ class Cluster:
         with self.folder.locked():
             is_new = not self.folder.config.exists()
             try:
-                config = records.configure(self.folder, options)
+                config = saving.configure(self.folder, options)
                 driver = self._driver(config.driver, config.id)
             except BaseException:
                 if not had_folder:
@@ -73,7 +68,7 @@ class Cluster:
                 raise
             started = Started()
             try:
-                records.save(self.folder, config, options.catalog)
+                saving.save(self.folder, config, options.catalog)
                 started = self._start(driver, config, config.members())
                 if config.coordinators.keys() <= started.failures.keys():
                     started.check(config.coordinators)
@@ -91,7 +86,7 @@ class Cluster:
     def down(self, *, destroy: bool = False) -> list[str]:
         """Stop everything. Returns the places outside the folder where a destroyed cluster left data."""
         with self.folder.locked():
-            inventory = self.folder.inventory() or records.inventory(self.folder, self.config())
+            inventory = self.folder.inventory() or saving.inventory(self.folder, self.config())
             driver = self._driver(inventory.driver, inventory.id)
             driver.stop()
             if not destroy:
@@ -154,8 +149,8 @@ class Cluster:
         with self.folder.locked():
             config = self.config()
             if target not in config.retired:
-                layout.retire(config, target)
-                records.save(self.folder, config)
+                builder.retire(config, target)
+                saving.save(self.folder, config)
             if config.driver != "hosts":
                 # Under Docker the relayer's container is made anew, without the drained node.
                 relayers = [member for member in config.members("relayer") if member.rack == members[0].rack]
@@ -175,7 +170,7 @@ class Cluster:
                     f"only SQLite moves, and only to PostgreSQL. The catalog is {config.catalog}"
                 )
             was_running = any(
-                map(addresses.is_listening, records.inventory(self.folder, config).coordinators.values())
+                map(addresses.is_listening, saving.inventory(self.folder, config).coordinators.values())
             )
             if was_running and config.driver == "hosts":
                 raise DeployError("the coordinator is running. Stop it, then run this on its host")
@@ -189,7 +184,7 @@ class Cluster:
             try:
                 driver.move_catalog(config, environment | ({"PGPASSWORD": password} if password else {}))
                 config.catalog = bare
-                records.save(self.folder, config, url)
+                saving.save(self.folder, config, url)
             finally:
                 if was_running:
                     self._revive(driver, config, coordinators)
@@ -199,14 +194,14 @@ class Cluster:
             raise DeployError(_ON_HOSTS)
         if kind == "local":
             return LocalDriver(self.folder)
-        from rackmsr_deploy.containers import DockerDriver  # the SDK is slow to load
+        from rackmsr_deploy.containers.driver import DockerDriver  # the SDK is slow to load
 
         return DockerDriver(self.folder, cluster_id)
 
     def _start(self, driver: Driver, config: Config, members: list[Member]) -> Started:
         started = driver.start(config, members)
         if started.moved:
-            records.save(self.folder, config)
+            saving.save(self.folder, config)
         return started
 
     def _ready(self, driver: Driver, config: Config, started: Started) -> Ready:
@@ -219,7 +214,7 @@ class Cluster:
             status = readiness.wait(self.folder, config, expected, whole=not started.failures)
         moved = {member.name: member.address for member in config.members() if member.name in started.moved}
         down = readiness.down(status) | {name: started.reason(name) for name in started.failures}
-        return Ready(status, records.inventory(self.folder, config), down, moved)
+        return Ready(status, saving.inventory(self.folder, config), down, moved)
 
     def _revive(self, driver: Driver, config: Config, members: list[Member]) -> None:
         started = self._start(driver, config, members)
@@ -242,10 +237,10 @@ class Cluster:
             whole = [m.rack for m in unknown if not known & config.racks[m.rack].nodes.keys()]
             if rack is None:
                 width = min(len(other.nodes) for other in config.racks.values())
-                rack = whole[0] if whole else layout.add_rack(config, max(width, config.code.nodes_per_rack))
+                rack = whole[0] if whole else builder.add_rack(config, max(width, config.code.nodes_per_rack))
             elif all(member.rack != rack for member in unknown):
-                layout.add_node(config, rack)
-            records.save(self.folder, config)
+                builder.add_node(config, rack)
+            saving.save(self.folder, config)
             fresh = [name for name in config.racks[rack].nodes if name not in known]
             started = Started()
             if config.driver != "hosts":

@@ -1,6 +1,6 @@
 """Builds the image from this very installation, as wheels, so that the build itself needs no network.
 
-`python -m rackmsr_deploy.image FOLDER` leaves those wheels where the Dockerfile looks for them.
+`python -m rackmsr_deploy.containers.image FOLDER` leaves those wheels where the Dockerfile looks for them.
 """
 
 import base64
@@ -22,9 +22,9 @@ from pathlib import Path
 import docker
 from docker.errors import APIError, BuildError, ImageNotFound
 
-from rackmsr_deploy import engine
+from rackmsr_deploy.containers import engine
 from rackmsr_deploy.errors import DeployError, NoDocker
-from rackmsr_deploy.local import last_line
+from rackmsr_deploy.local.driver import last_line
 
 DEBIAN_BASE = "rackmsr-base"
 OFFICIAL_BASE = "python:3.11-slim"

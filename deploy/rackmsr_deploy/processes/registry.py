@@ -13,7 +13,7 @@ from typing import IO, Any, Literal
 import psutil
 
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.signals import uninterrupted
+from rackmsr_deploy.processes.signals import uninterrupted
 from rackmsr_deploy.waiting import wait_for
 
 # The faults that last until they are undone.

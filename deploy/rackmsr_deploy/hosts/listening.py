@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from rackmsr_deploy import addresses
+from rackmsr_deploy.config import addresses
 
 # systemd's name for it, which the image uses too.
 RUN_VARIABLE = "RUNTIME_DIRECTORY"
@@ -17,8 +17,8 @@ def expect(run: Path, listeners: dict[str, list[str]]) -> None:
     (run / "listeners.new").replace(run / "listeners.json")
 
 
-def listening(run: Path) -> dict[str, bool]:
-    """By name; empty until `rackmsr serve` has read its configuration."""
+def by_name(run: Path) -> dict[str, bool]:
+    """Whether each listens; empty until `rackmsr serve` has read its configuration."""
     try:
         listeners = json.loads((run / "listeners.json").read_bytes())
     except FileNotFoundError:
@@ -30,6 +30,6 @@ def listening(run: Path) -> dict[str, bool]:
 
 
 if __name__ == "__main__":
-    found = listening(Path(os.environ[RUN_VARIABLE]))
+    found = by_name(Path(os.environ[RUN_VARIABLE]))
     if not (found and all(found.values())):
         sys.exit(f"not listening: {', '.join(name for name in found if not found[name]) or 'everything'}")

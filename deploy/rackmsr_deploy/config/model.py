@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from rackmsr_deploy import addresses, catalog_url, units
+from rackmsr_deploy.config import addresses, catalog_url, units
 from rackmsr_deploy.errors import DeployError
 
 GATEWAY = "gateway"

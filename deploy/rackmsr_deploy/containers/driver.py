@@ -16,15 +16,18 @@ from docker.models.containers import Container
 from docker.models.networks import Network
 from docker.types import LogConfig
 
-from rackmsr_deploy import addresses, compose, credentials, engine, image, launch, layout, shaping, units
-from rackmsr_deploy.compose import Service
-from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.config import addresses, builder, units
+from rackmsr_deploy.config.model import Config, Member
+from rackmsr_deploy.containers import compose, engine, image, shaping
+from rackmsr_deploy.containers.compose import Service
+from rackmsr_deploy.containers.engine import plain_errors
 from rackmsr_deploy.driver import Started
-from rackmsr_deploy.engine import plain_errors
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder
-from rackmsr_deploy.local import MOVER, last_line
-from rackmsr_deploy.processes import Held
+from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.local.driver import MOVER, last_line
+from rackmsr_deploy.processes import launch
+from rackmsr_deploy.processes.registry import Held
+from rackmsr_deploy.secrets import credentials
 from rackmsr_deploy.waiting import wait_for
 
 T = TypeVar("T")
@@ -44,7 +47,7 @@ class DockerDriver:
         self._docker = engine.connect()
         self._labels = {CLUSTER_LABEL: cluster_id}
         self._own: dict[str, Any] = {"label": f"{CLUSTER_LABEL}={cluster_id}"}
-        self._network_name = layout.docker_name(cluster_id, "network")
+        self._network_name = builder.docker_name(cluster_id, "network")
         self._publishing = threading.Lock()
 
     @plain_errors()
@@ -85,7 +88,7 @@ class DockerDriver:
                 return
             raise DeployError(f"{host} is not running. `rackmsr fault restore {host}` starts it")
         if host != target:
-            self._inside(container, fault, [target])
+            self._ask_agent(container, fault, [target])
         elif fault == "kill":
             container.kill()
             container.wait()
@@ -106,7 +109,7 @@ class DockerDriver:
             if members[0].rack and container.status in ("running", "paused"):
                 self._shape(config, container)
         if members[0].rack and container.status in ("running", "paused"):
-            self._inside(container, "release", [member.name for member in members])
+            self._ask_agent(container, "release", [member.name for member in members])
 
     @plain_errors()
     def wipe(self, config: Config, members: list[Member]) -> None:
@@ -117,13 +120,13 @@ class DockerDriver:
             ]
             container = containers.get(service.name)
             if names and container and container.status == "running":
-                self._inside(container, "wipe", [service.volumes[name] for name in names])
+                self._ask_agent(container, "wipe", [service.volumes[name] for name in names])
             elif names:
                 if container:
                     self._remove(container)
                 for name in names:
                     with suppress(NotFound):
-                        self._docker.volumes.get(layout.docker_name(self._id, name)).remove()
+                        self._docker.volumes.get(builder.docker_name(self._id, name)).remove()
 
     @plain_errors()
     def corrupt(self, config: Config, nodes: list[Member]) -> int:
@@ -132,7 +135,7 @@ class DockerDriver:
             paths = [str(config.node(node).data_dir) for node in nodes if node.rack == rack]
             if rack not in containers or containers[rack].status != "running":
                 raise DeployError(f"{rack} is not running. `rackmsr fault restore {rack}` starts it")
-            flipped += self._inside(containers[rack], "corrupt", paths)
+            flipped += self._ask_agent(containers[rack], "corrupt", paths)
         return flipped
 
     @plain_errors()
@@ -188,7 +191,7 @@ class DockerDriver:
             self._shape(config, container)
 
         try:
-            serving: dict[str, bool] = self._inside(container, "start", names)
+            serving: dict[str, bool] = self._ask_agent(container, "start", names)
         except (DeployError, APIError):
             serving = dict.fromkeys(names, False)  # its only process ended, and the container with it
         started.names.update(serving)
@@ -222,7 +225,7 @@ class DockerDriver:
             container = None
             with self._publishing:
                 for name in service.ports:
-                    layout.publish(config, name)
+                    builder.publish(config, name)
             started.moved.add(service.name)
         raise DeployError(f"other programs keep taking the ports of {service.name}")
 
@@ -235,7 +238,7 @@ class DockerDriver:
         return self._docker.containers.create(
             image_name,
             service.command,
-            name=layout.docker_name(self._id, service.name),
+            name=builder.docker_name(self._id, service.name),
             labels=self._labels
             | {_SERVICE_LABEL: service.name, _DIGEST_LABEL: self._digest(config, service)},
             network=self._network_name,
@@ -264,7 +267,7 @@ class DockerDriver:
     def _volumes(self, service: Service) -> list[str]:
         mounts = []
         for name, path in service.volumes.items():
-            volume = self._docker.volumes.create(layout.docker_name(self._id, name), labels=self._labels)
+            volume = self._docker.volumes.create(builder.docker_name(self._id, name), labels=self._labels)
             mounts.append(f"{volume.name}:{path}")
         return mounts
 
@@ -294,8 +297,10 @@ class DockerDriver:
                     f"cannot limit the link, which needs the kernel's tbf and ifb: {error}"
                 ) from None
 
-    def _inside(self, container: Container, verb: str, arguments: list[str]) -> Any:
-        return json.loads(_execute(container, ["python", "-m", "rackmsr_deploy.inside", verb, *arguments]))
+    def _ask_agent(self, container: Container, verb: str, arguments: list[str]) -> Any:
+        return json.loads(
+            _execute(container, ["python", "-m", "rackmsr_deploy.containers.agent", verb, *arguments])
+        )
 
     def _containers(self) -> dict[str, Container]:
         found = self._docker.containers.list(all=True, filters=self._own, ignore_removed=True)

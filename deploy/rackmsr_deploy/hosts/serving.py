@@ -4,25 +4,27 @@ import os
 import socket
 from pathlib import Path
 
-from rackmsr_deploy import config_file, health, launch
-from rackmsr_deploy.config import Config, Member
+from rackmsr_deploy.config import toml_file
+from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import Folder
-from rackmsr_deploy.processes import Launch
-from rackmsr_deploy.supervisor import supervise
+from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.hosts import listening
+from rackmsr_deploy.hosts.supervisor import supervise
+from rackmsr_deploy.processes import launch
+from rackmsr_deploy.processes.registry import Launch
 
 
 def serve(root: Path, role: str, name: str | None) -> None:
     """A single role replaces this process, and so keeps nothing of the launcher in memory."""
     folder = Folder(root)
-    run = Path(os.environ.get(health.RUN_VARIABLE) or folder.run)
+    run = Path(os.environ.get(listening.RUN_VARIABLE) or folder.run)
 
     def load() -> list[Launch]:
-        config = config_file.read(folder.config)
+        config = toml_file.read(folder.config)
         members = _choose(config, role, name)
         launches = [launch.prepare(folder, config, member) for member in members]
-        if health.RUN_VARIABLE in os.environ:
-            health.expect(
+        if listening.RUN_VARIABLE in os.environ:
+            listening.expect(
                 run, {member.name: list(map(launch.listen, member.addresses)) for member in members}
             )
         return launches

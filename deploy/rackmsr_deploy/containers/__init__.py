@@ -1,0 +1,1 @@
+"""A cluster of containers, run by Compose or through the Docker engine."""
