@@ -11,7 +11,7 @@ from tests.harness import rackmsr, refusal
 
 
 def test_the_shipped_compose_file_is_current():
-    shipped = Path(__file__).parents[2] / "deploy" / "docker-compose.yml"
+    shipped = Path(__file__).parents[3] / "deploy" / "docker-compose.yml"
     assert shipped.read_text() == render(Options()), "run: rackmsr compose > deploy/docker-compose.yml"
 
 

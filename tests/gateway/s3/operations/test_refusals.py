@@ -151,7 +151,7 @@ def test_every_other_operation_that_boto3_knows_is_not_implemented(gateway, s3, 
 
 
 def test_the_manual_lists_exactly_the_supported_operations(s3):
-    manual = (Path(__file__).parents[2] / "docs/s3.md").read_text()
+    manual = (Path(__file__).parents[4] / "docs/s3.md").read_text()
     table = manual.partition("## Operations")[2].partition("\n## ")[0]
     listed = set(re.findall(r"\w+", " ".join(re.findall(r"^\| (.*?) \|", table, re.MULTILINE))))
     assert listed & set(s3.meta.service_model.operation_names) == {operation.name for operation in OPERATIONS}

@@ -13,7 +13,7 @@ import pytest
 from rackmsr_codec.reference import Parameters, ReferenceCode, bounds, repair
 from rackmsr_codec.reference.matrices import above, beside, invertible, times
 
-VECTORS = sorted((Path(__file__).parents[1] / "data" / "vectors").glob("*.json"))
+VECTORS = sorted((Path(__file__).parents[2] / "data" / "vectors").glob("*.json"))
 
 CODES = {
     "prime": (103, Parameters(5, 3, 7, 3)),

@@ -17,7 +17,7 @@ from rackmsr_deploy.processes.registry import Processes
 from tests.harness import COMMAND, COMMAND_SECONDS, rackmsr, refusal, wait_until
 from tests.support import require
 
-EXAMPLES = Path(__file__).parents[2] / "deploy" / "hosts"
+EXAMPLES = Path(__file__).parents[3] / "deploy" / "hosts"
 OPERATOR = "10.77.0.2"
 
 

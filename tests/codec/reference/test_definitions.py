@@ -139,7 +139,7 @@ def test_parity_checks_of_the_example(field):
 
 def test_paper_example_script(capsys):
     with pytest.raises(SystemExit) as stop:
-        runpy.run_path(str(Path(__file__).parents[2] / "examples" / "paper_example.py"), run_name="__main__")
+        runpy.run_path(str(Path(__file__).parents[3] / "examples" / "paper_example.py"), run_name="__main__")
     output = capsys.readouterr().out
     assert stop.value.code == 0
     assert "x^3 + 2x + 1" in output
