@@ -23,7 +23,7 @@ from typing import Any, TypeVar
 
 from rackmsr import Client
 from rackmsr_deploy.config.options import Options
-from rackmsr_deploy.lifecycle import Cluster, Ready
+from rackmsr_deploy.lifecycle.launcher import Cluster, Ready
 from rackmsr_deploy.processes.registry import Processes
 from rackmsr_deploy.waiting import wait_for
 

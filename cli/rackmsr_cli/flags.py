@@ -13,7 +13,7 @@ from typer import Option
 
 if TYPE_CHECKING:
     from rackmsr import Client
-    from rackmsr_deploy.lifecycle import Cluster
+    from rackmsr_deploy.lifecycle.launcher import Cluster
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Version = Annotated[bool, Option("--version", help="Print the version.")]
@@ -30,7 +30,7 @@ class Local:
         return Path(self.dir or ".rackmsr")
 
     def cluster(self) -> "Cluster":
-        from rackmsr_deploy.lifecycle import Cluster
+        from rackmsr_deploy.lifecycle.launcher import Cluster
 
         return Cluster(self.root)
 
@@ -57,7 +57,7 @@ class Remote(Local):
 
     def client(self) -> "Client":
         if self.coordinator:
-            from rackmsr_deploy.folder.remote import connect
+            from rackmsr_deploy.lifecycle.remote import connect
 
             return connect(self.coordinator, self.token_file, self.ca_file, self.dir)
         from rackmsr import Client

@@ -16,7 +16,7 @@ from rackmsr import Client, DataLoss
 from rackmsr.reports import Profile, RepairReport
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.lifecycle import Cluster
+from rackmsr_deploy.lifecycle.launcher import Cluster
 from rackmsr_deploy.processes.signals import uninterrupted
 
 STRATEGIES = ("auto", "rack", "plain")

@@ -7,8 +7,8 @@ from rackmsr.reports import NodeStatus, Status
 from rackmsr_cli import output
 from rackmsr_cli.flags import Json, Remote
 from rackmsr_cli.output import counted, printable, shown_key, size
-from rackmsr_deploy.folder import overview
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
+from rackmsr_deploy.lifecycle import overview
 
 _HEALTH_STYLES = {"healthy": "bold green", "degraded": "bold yellow", "data-lost": "bold red"}
 _QUEUE_SHOWN = 5

@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from rackmsr_deploy.config.model import Config, Section
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import write_private
+from rackmsr_deploy.folder import write_private
 
 _LARGEST_BYTES = 16 << 20
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.

@@ -23,7 +23,7 @@ from rackmsr_deploy.containers.compose import Service
 from rackmsr_deploy.containers.engine import plain_errors
 from rackmsr_deploy.driver import Started
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.local.driver import MOVER, last_line
 from rackmsr_deploy.processes import launch
 from rackmsr_deploy.processes.registry import Held

@@ -7,7 +7,7 @@ from pathlib import Path
 from rackmsr_deploy.config import toml_file
 from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.hosts import listening
 from rackmsr_deploy.hosts.supervisor import supervise
 from rackmsr_deploy.processes import launch

@@ -9,7 +9,7 @@ from rackmsr_deploy.config import addresses, builder
 from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.driver import Started
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.processes import disks, launch
 from rackmsr_deploy.processes.registry import Held, Processes
 from rackmsr_deploy.waiting import wait_for

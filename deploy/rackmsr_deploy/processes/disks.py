@@ -6,7 +6,7 @@ import random
 from contextlib import suppress
 from pathlib import Path
 
-from rackmsr_deploy.folder.paths import remove
+from rackmsr_deploy.folder import remove
 
 _CORRUPTED_SHARDS = 3
 # A running node may write into a folder while it is being emptied.

@@ -10,7 +10,7 @@ from google.protobuf.json_format import MessageToJson
 from rackmsr_deploy.config import addresses, catalog_url
 from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.processes.registry import Launch
 from rackmsr_deploy.secrets import credentials
 from rackmsr_proto.v1 import admin_pb2, peer_pb2, storage_pb2

@@ -12,7 +12,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from rackmsr_deploy.config import addresses
 from rackmsr_deploy.config.model import Config
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder, write_private
+from rackmsr_deploy.folder import Folder, write_private
 
 Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rackmsr_deploy.config import catalog_url
 from rackmsr_deploy.config.model import Config, Member
-from rackmsr_deploy.folder.paths import Folder, write_private
+from rackmsr_deploy.folder import Folder, write_private
 
 
 def ensure(folder: Folder, config: Config) -> None:

@@ -8,7 +8,7 @@ import pytest
 from rackmsr_deploy.config import builder, catalog_url, toml_file, units
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.lifecycle import Cluster
+from rackmsr_deploy.lifecycle.launcher import Cluster
 from rackmsr_deploy.processes import launch
 from tests.harness import SMALL
 

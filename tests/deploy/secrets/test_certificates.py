@@ -8,7 +8,7 @@ from cryptography import x509
 from rackmsr import Client, Unreachable
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.lifecycle import Cluster
+from rackmsr_deploy.lifecycle.launcher import Cluster
 from tests.harness import TINY
 
 

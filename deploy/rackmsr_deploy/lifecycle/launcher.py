@@ -1,4 +1,4 @@
-"""A cluster's life, whichever driver runs it: up, down, faults, growing and shrinking."""
+"""Up, down, faults, growing and shrinking: what the commands do to a cluster, through its driver."""
 
 import os
 from contextlib import suppress
@@ -7,14 +7,13 @@ from pathlib import Path
 
 from rackmsr import Client
 from rackmsr.reports import DrainReport, Status
-from rackmsr_deploy import readiness
 from rackmsr_deploy.config import addresses, builder, catalog_url, toml_file
 from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.driver import Driver, Started
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder import saving
-from rackmsr_deploy.folder.paths import Folder, Inventory
+from rackmsr_deploy.folder import Folder, Inventory
+from rackmsr_deploy.lifecycle import readiness, saving
 from rackmsr_deploy.local.driver import LocalDriver
 from rackmsr_deploy.processes import launch
 from rackmsr_deploy.processes.registry import HELD

@@ -3,7 +3,7 @@
 import os
 
 from rackmsr import Client, Unauthenticated
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_proto.rpc.channels import read_token
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from rackmsr.reports import Status
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.processes.registry import Processes
 from rackmsr_proto.rpc.channels import read_token
 

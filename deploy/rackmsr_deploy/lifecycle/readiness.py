@@ -6,7 +6,7 @@ from rackmsr import Client, RackmsrError, Unreachable
 from rackmsr.reports import Status
 from rackmsr_deploy.config.model import Config
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder
+from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.waiting import wait_for
 
 _READY_SECONDS = 60.0

@@ -6,7 +6,7 @@ from rackmsr_deploy.config import addresses, builder, toml_file
 from rackmsr_deploy.config.model import Config
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
-from rackmsr_deploy.folder.paths import Folder, Inventory, write_private
+from rackmsr_deploy.folder import Folder, Inventory, write_private
 from rackmsr_deploy.processes import launch
 from rackmsr_deploy.secrets import credentials
 

@@ -1,1 +1,0 @@
-"""The folder that a cluster lives in: where things are, and what is kept there."""
