@@ -8,7 +8,7 @@ JOBS ?= 2
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
-.PHONY: base-image bench chaos demo test lint stubs stubs-current clean
+.PHONY: base-image bench chaos demo test lint snapshot stubs stubs-current clean
 
 demo: .venv/installed
 	$(BIN)/rackmsr demo
@@ -34,6 +34,11 @@ lint: .venv/installed-dev stubs-current
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Records what a release offers, for tests/compatibility. RELEASE is its checkout, with its own .venv.
+RELEASE ?= .
+snapshot: .venv/installed-dev
+	$(BIN)/python -m tests.compatibility $(RELEASE)
 
 stubs: .venv/installed-dev
 	$(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(STUBS) --pyi_out=$(STUBS) $(PROTOS)
