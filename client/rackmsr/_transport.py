@@ -1,7 +1,6 @@
 """Calls to a cluster's coordinators, failing over from one to the next."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import grpc
@@ -16,8 +15,11 @@ from rackmsr_proto.errors import (
     Unreachable,
     from_status,
 )
-from rackmsr_proto.rpc import channels, methods
-from rackmsr_proto.rpc.methods import Method, serialize
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.methods import Method
+from rackmsr_proto.rpc.network import BlockingLine
+from rackmsr_proto.runtime.clock import Clock
+from rackmsr_proto.runtime.randomness import Randomness
 
 T = TypeVar("T")
 Reply = TypeVar("Reply")
@@ -37,29 +39,9 @@ _VERDICTS = (InvalidArgument, NotFound, PreconditionFailed, Unauthenticated)
 
 
 class Coordinator:
-    """One connection."""
-
-    def __init__(self, address: str, token: str, ca: bytes | None) -> None:
+    def __init__(self, address: str, line: BlockingLine) -> None:
         self.name = f"the coordinator at {address}"
-        self._authorization = channels.bearer(token)
-        self._callables: dict[Method[Any, Any], Any] = {}
-        if ca is None:
-            self.channel = grpc.insecure_channel(address, channels.CLIENT_OPTIONS)
-        else:
-            self.channel = grpc.secure_channel(
-                address, grpc.ssl_channel_credentials(ca), channels.CLIENT_OPTIONS
-            )
-
-    def invoke(self, method: Method[Any, Any], request: object, timeout: float | None = None) -> Any:
-        """The reply, or for a streaming reply the call. Raises grpc.RpcError."""
-        if method not in self._callables:
-            create = getattr(self.channel, method.shape)
-            self._callables[method] = create(method.path, serialize, method.parse_reply)
-        metadata = (
-            (channels.AUTHORIZATION, self._authorization),
-            (channels.REQUEST_ID, channels.request_id.get() or channels.new_request_id()),
-        )
-        return self._callables[method](request, timeout=timeout, metadata=metadata)
+        self.line = line
 
     def call(
         self,
@@ -68,7 +50,7 @@ class Coordinator:
         timeout: float | None = None,
     ) -> Reply:
         try:
-            reply: Reply = self.invoke(method, request, timeout)
+            reply: Reply = self.line.invoke(method, request, timeout)
         except grpc.RpcError as error:
             raise from_status(error, self.name) from None
         return reply
@@ -77,12 +59,19 @@ class Coordinator:
 class Transport:
     """Sticks to one coordinator until it fails to answer. Safe to share between threads."""
 
-    def __init__(self, addresses: Sequence[str], token: str, ca: bytes | None, retry_seconds: float) -> None:
-        if not addresses or not all(address.rpartition(":")[2].isdigit() for address in addresses):
-            raise InvalidArgument(f"a coordinator's address is HOST:PORT, not {','.join(addresses)!r}")
-        self._coordinators = [Coordinator(address, token, ca) for address in addresses]
+    def __init__(
+        self, lines: Mapping[str, BlockingLine], retry_seconds: float, clock: Clock, randomness: Randomness
+    ) -> None:
+        """`lines` are by address."""
+        self._coordinators = [Coordinator(address, line) for address, line in lines.items()]
+        self._clock = clock
+        self._randomness = randomness
         self._retry_seconds = retry_seconds
         self._preferred = 0
+
+    def new_write_id(self) -> bytes:
+        """Every try of a write carries the same one, so that it takes effect once."""
+        return self._randomness.randbytes(16)
 
     def attempt(
         self,
@@ -101,15 +90,15 @@ class Transport:
             except Unreachable as error:
                 failures += 1
                 self._preferred = (index + 1) % count
-                deadline = deadline or time.monotonic() + self._retry_seconds
-                if not may_repeat() or (failures >= count and time.monotonic() >= deadline):
+                deadline = deadline or self._clock.monotonic() + self._retry_seconds
+                if not may_repeat() or (failures >= count and self._clock.monotonic() >= deadline):
                     raise Unreachable(f"{error}. Is the cluster running? `rackmsr up` starts it") from None
             except RackmsrError as error:
                 if writes and failures and not isinstance(error, _VERDICTS):
                     raise Unreachable(f"{error}. An earlier try got no answer, and may take effect") from None
                 raise
             if failures % count == 0:
-                time.sleep(_RETRY_PAUSE_SECONDS)
+                self._clock.sleep(_RETRY_PAUSE_SECONDS)
 
     def call(
         self, method: Method[Any, Reply], request: Message | bytes, timeout: float | None = SHORT_CALL_SECONDS
@@ -118,4 +107,4 @@ class Transport:
 
     def close(self) -> None:
         for coordinator in self._coordinators:
-            coordinator.channel.close()
+            coordinator.line.close()

@@ -1,6 +1,5 @@
 """Buckets, for S3: names that are kept even when no key starts with "NAME/"."""
 
-import os
 from collections.abc import Iterator
 
 from rackmsr._convert import convert
@@ -20,12 +19,16 @@ class Buckets:
     def create(self, name: str) -> None:
         """Raises PreconditionFailed if it exists."""
         check_key(name)
-        self._transport.call(methods.CREATE_BUCKET, BucketRequest(name=name, write_id=os.urandom(16)))
+        self._transport.call(
+            methods.CREATE_BUCKET, BucketRequest(name=name, write_id=self._transport.new_write_id())
+        )
 
     def delete(self, name: str) -> None:
         """Forget the name, or raise NotFound. No object is removed."""
         check_key(name)
-        self._transport.call(methods.DELETE_BUCKET, BucketRequest(name=name, write_id=os.urandom(16)))
+        self._transport.call(
+            methods.DELETE_BUCKET, BucketRequest(name=name, write_id=self._transport.new_write_id())
+        )
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
         """In order, each with its name as `key` and the time it was created as `modified_ns`."""

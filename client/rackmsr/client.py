@@ -2,12 +2,13 @@
 
 import io
 import json
-import os
+import os  # noqa: TID251 (for the user's own files)
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from pathlib import Path  # noqa: TID251
 from typing import IO, TYPE_CHECKING, Self
 
 from rackmsr import results
+from rackmsr._channel import GrpcLine
 from rackmsr._convert import convert
 from rackmsr._files import replacing
 from rackmsr._sending import Data, LateChecksums, send
@@ -20,6 +21,8 @@ from rackmsr_proto.errors import InvalidArgument, Unavailable
 from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.channels import read_credential, read_token
+from rackmsr_proto.runtime.clock import SYSTEM_CLOCK  # noqa: TID251
+from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS  # noqa: TID251
 from rackmsr_proto.v1 import admin_pb2 as admin
 from rackmsr_proto.v1 import store_pb2 as store
 from rackmsr_proto.v1.peer_pb2 import Empty, Endpoint
@@ -52,9 +55,16 @@ class Client:
         if not (token.isascii() and token.isprintable()):
             raise InvalidArgument("the token must be one line of ASCII text")
         ca = read_credential(ca_file) if ca_file else None
-        self._transport = Transport([address.strip() for address in addresses], token, ca, retry_seconds)
-        self.buckets = Buckets(self._transport)
-        self.uploads = Uploads(self._transport)
+        addresses = [address.strip() for address in addresses]
+        if not addresses or not all(address.rpartition(":")[2].isdigit() for address in addresses):
+            raise InvalidArgument(f"a coordinator's address is HOST:PORT, not {','.join(addresses)!r}")
+        lines = {address: GrpcLine(address, token, ca) for address in dict.fromkeys(addresses)}
+        self._use(Transport(lines, retry_seconds, SYSTEM_CLOCK, SYSTEM_RANDOMNESS))
+
+    def _use(self, transport: Transport) -> None:
+        self._transport = transport
+        self.buckets = Buckets(transport)
+        self.uploads = Uploads(transport)
 
     @classmethod
     def open(
@@ -105,7 +115,7 @@ class Client:
             key=key,
             attributes=Attributes(content_type=content_type, metadata=metadata, headers=headers),
             condition=Condition(absent=if_absent, etag=if_etag),
-            write_id=os.urandom(16),
+            write_id=self._transport.new_write_id(),
         )
         return convert(ObjectInfo, send(self._transport, start, data, checksums))
 
@@ -148,7 +158,9 @@ class Client:
     def delete(self, key: str, *, if_etag: str = "") -> None:
         """Remove an object, or raise NotFound. Its space comes back in the background."""
         check_key(key)
-        request = store.DeleteRequest(key=key, condition=Condition(etag=if_etag), write_id=os.urandom(16))
+        request = store.DeleteRequest(
+            key=key, condition=Condition(etag=if_etag), write_id=self._transport.new_write_id()
+        )
         self._transport.call(methods.DELETE, request)
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:

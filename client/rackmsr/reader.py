@@ -63,7 +63,7 @@ class Reader:
 
     def _open(self, coordinator: Coordinator) -> Frame[GetReply]:
         self._source = coordinator.name
-        self._call = coordinator.invoke(methods.GET, self._request)
+        self._call = coordinator.line.invoke(methods.GET, self._request, None)
         if (first := self._next()) is None:
             raise Unreachable(f"{coordinator.name} ended the call without an answer")
         return first

@@ -1,13 +1,13 @@
 """The Admin service."""
 
-from rackmsr_coordinator.catalog import ledger
-from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.members import add_and_drain
+from rackmsr_coordinator.members.add_and_drain import Changes
+from rackmsr_coordinator.members.leases import Leases
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.reports.metrics import Metrics
-from rackmsr_coordinator.reports.status import status
-from rackmsr_coordinator.upkeep import recovery
+from rackmsr_coordinator.reports.status import Reporter
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
+from rackmsr_coordinator.upkeep.recovery import Recovery
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
@@ -21,16 +21,24 @@ _STATUS_WAIT_SECONDS = 2.0
 class AdminService:
     def __init__(
         self,
-        cluster: Cluster,
+        roster: Roster,
+        leases: Leases,
         reconciler: Reconciler,
         repairer: Repairer,
         scrubber: Scrubber,
+        recovery: Recovery,
+        changes: Changes,
+        reporter: Reporter,
         metrics: Metrics,
     ) -> None:
-        self._cluster = cluster
+        self._roster = roster
+        self._leases = leases
         self._reconciler = reconciler
         self._repairer = repairer
         self._scrubber = scrubber
+        self._recovery = recovery
+        self._changes = changes
+        self._reporter = reporter
         self._metrics = metrics
 
     def handlers(self) -> Handlers:
@@ -48,34 +56,31 @@ class AdminService:
     async def status(self, request: pb.StatusRequest) -> pb.StatusReply:
         if not request.cached:
             await self._reconciler.catch_up(_STATUS_WAIT_SECONDS)
-        return await status(self._cluster)
+        return await self._reporter.status()
 
     async def traffic(self, _: Empty) -> pb.TrafficReply:
-        await self._cluster.heartbeat()
-        return await self._cluster.catalog.read(ledger.load)
+        await self._leases.heartbeat()
+        return await self._reporter.traffic()
 
     async def repair(self, request: pb.RepairRequest) -> pb.RepairReport:
-        await self._cluster.require_catalog()
+        await self._roster.require_catalog()
         return await self._repairer.repair(request.strategy or "auto", dry_run=request.dry_run)
 
     async def scrub(self, _: Empty) -> pb.ScrubReport:
-        await self._cluster.require_catalog()
+        await self._roster.require_catalog()
         return await self._scrubber.scrub_all()
 
     async def recover_catalog(self, request: pb.RecoverRequest) -> pb.RecoveryReport:
-        return await recovery.recover_catalog(
-            self._cluster, self._reconciler, discard_orphans=request.discard_orphans
-        )
+        return await self._recovery.recover_catalog(discard_orphans=request.discard_orphans)
 
     async def add_rack(self, rack: pb.Rack) -> Empty:
-        await add_and_drain.add_rack(self._cluster, rack)
+        await self._changes.add_rack(rack)
         return Empty()
 
     async def drain(self, request: pb.DrainRequest) -> pb.DrainReport:
-        await self._cluster.require_catalog()
-        return await add_and_drain.drain(self._cluster, request.name)
+        return await self._changes.drain(request.name)
 
     async def metrics(self, request: Empty) -> pb.MetricsReply:
         return pb.MetricsReply(
-            text=self._metrics.render(await status(self._cluster), await self.traffic(request))
+            text=self._metrics.render(await self._reporter.status(), await self.traffic(request))
         )

@@ -1,10 +1,10 @@
 """Checks and conversions that the client-facing services share. Pure."""
 
-import os
 import re
 
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, NotFound
+from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.storage_pb2 import Attributes, Version
 from rackmsr_proto.v1.store_pb2 import ObjectInfo
 
@@ -22,10 +22,10 @@ def page_size(limit: int) -> int:
     return limit or limits.PAGE_ENTRIES
 
 
-def write_id_of(given: bytes) -> bytes:
+def write_id_of(given: bytes, randomness: Randomness) -> bytes:
     if len(given) not in (0, 16):
         raise InvalidArgument(f"a write id has 16 bytes, not {len(given)}")
-    return given or os.urandom(16)
+    return given or randomness.randbytes(16)
 
 
 def parse_upload_id(text: str) -> bytes:

@@ -16,15 +16,17 @@ from rackmsr_coordinator.api.checks import (
     write_id_of,
 )
 from rackmsr_coordinator.catalog import damage, listing, uploads, versions
-from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.objects import reading
-from rackmsr_coordinator.objects.writing import Write, writing
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.reading import Reads
+from rackmsr_coordinator.objects.writing import Write, Writes
 from rackmsr_proto import limits
 from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound, PreconditionFailed, Unavailable
 from rackmsr_proto.frames import Buffer, Frame, pack
 from rackmsr_proto.keys import check_key, check_text, quote
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
 from rackmsr_proto.v1.storage_pb2 import Condition, Span, Version
@@ -35,8 +37,14 @@ PutFrame = Frame[pb.PutRequest]
 
 
 class StoreService:
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+    def __init__(
+        self, catalog: Database, roster: Roster, writes: Writes, reads: Reads, randomness: Randomness
+    ) -> None:
+        self._catalog = catalog
+        self._roster = roster
+        self._writes = writes
+        self._reads = reads
+        self._randomness = randomness
         self._streams = 0
 
     def handlers(self) -> Handlers:
@@ -67,9 +75,9 @@ class StoreService:
             check_key(start.key)
             check_attributes(start.attributes)
             version = Version(key=start.key, attributes=start.attributes, condition=start.condition)
-            await self._cluster.require_catalog()
+            await self._roster.require_catalog()
             write_id = await self._admit_put(start, version)
-            async with writing(self._cluster, version, write_id) as write:
+            async with self._writes.begin(version, write_id) as write:
                 await _receive(write, version, first, frames)
                 await (write.commit_part(start.part_number) if start.upload_id else write.commit())
         log.info("put %s, %d bytes", quote(version.key), version.size)
@@ -78,8 +86,8 @@ class StoreService:
     async def get(self, request: pb.GetRequest) -> AsyncIterator[bytes]:
         check_key(request.key)
         with self._admitted():
-            await self._cluster.require_catalog()
-            anchor = await self._cluster.catalog.look_up(versions.anchor_of, request.key)
+            await self._roster.require_catalog()
+            anchor = await self._catalog.look_up(versions.anchor_of, request.key)
             version = anchor.message.version
             if request.version not in (0, version.number):
                 raise PreconditionFailed(
@@ -100,10 +108,8 @@ class StoreService:
             if not fields.length:
                 yield pack(fields)
                 return
-            with self._cluster.holding(anchor.write_id):
-                async with aclosing(
-                    reading.read_range(self._cluster, anchor, request.offset, end)
-                ) as stripes:
+            with self._reads.holding(anchor):
+                async with aclosing(self._reads.read_range(anchor, request.offset, end)) as stripes:
                     async for parts in stripes:
                         for batch in _messages(parts):
                             yield pack(fields, batch)
@@ -111,35 +117,35 @@ class StoreService:
 
     async def stat(self, request: pb.Key) -> pb.ObjectInfo:
         check_key(request.key)
-        await self._cluster.require_catalog()
-        down = self._cluster.health.down()
+        await self._roster.require_catalog()
+        down = self._roster.down()
 
         def look_up(db: Connection) -> pb.ObjectInfo:
             anchor = versions.anchor_of(db, request.key)
             return object_info(anchor.message.version, damage.count_in_object(db, anchor.write_id, down))
 
-        return await self._cluster.catalog.read(look_up)
+        return await self._catalog.read(look_up)
 
     async def list_objects(self, request: pb.ListRequest, namespace: str = "") -> pb.ListReply:
         check_text(request.prefix, "prefix")
         check_text(request.start_after, "start key")
         check_text(request.delimiter, "delimiter")
-        await self._cluster.require_catalog()
-        return await self._cluster.catalog.read(listing.page, request, page_size(request.limit), namespace)
+        await self._roster.require_catalog()
+        return await self._catalog.read(listing.page, request, page_size(request.limit), namespace)
 
     async def delete(self, request: pb.DeleteRequest) -> Empty:
         check_key(request.key)
         version = Version(key=request.key, deleted=True, condition=request.condition)
-        await self._write_anchor(version, write_id_of(request.write_id))
+        await self._write_anchor(version, request.write_id)
         log.info("deleted %s", quote(request.key))
         return Empty()
 
     async def create_bucket(self, request: pb.BucketRequest) -> Empty:
         check_key(request.name)
-        await self._cluster.require_catalog()
+        await self._roster.require_catalog()
         try:
             version = Version(key=listing.BUCKETS + request.name, condition=Condition(absent=True))
-            await self._write_anchor(version, write_id_of(request.write_id))
+            await self._write_anchor(version, request.write_id)
         except PreconditionFailed:
             raise PreconditionFailed(f"the bucket {quote(request.name)} exists already") from None
         return Empty()
@@ -148,7 +154,7 @@ class StoreService:
         check_key(request.name)
         try:
             version = Version(key=listing.BUCKETS + request.name, deleted=True)
-            await self._write_anchor(version, write_id_of(request.write_id))
+            await self._write_anchor(version, request.write_id)
         except NotFound:
             raise NotFound(f"there is no bucket {quote(request.name)}") from None
         return Empty()
@@ -156,11 +162,12 @@ class StoreService:
     async def list_buckets(self, request: pb.ListRequest) -> pb.ListReply:
         return await self.list_objects(request, listing.BUCKETS)
 
-    async def _write_anchor(self, version: Version, write_id: bytes) -> None:
+    async def _write_anchor(self, version: Version, given_id: bytes) -> None:
         """A write with no bytes."""
-        await self._cluster.require_catalog()
-        if await self._cluster.catalog.read(versions.precheck, version, write_id):
-            async with writing(self._cluster, version, write_id) as write:
+        write_id = write_id_of(given_id, self._randomness)
+        await self._roster.require_catalog()
+        if await self._catalog.read(versions.precheck, version, write_id):
+            async with self._writes.begin(version, write_id) as write:
                 await write.commit()
 
     async def _admit_put(self, start: pb.PutRequest.Start, version: Version) -> bytes:
@@ -171,11 +178,11 @@ class StoreService:
                     f"a part's number must be 1 to {limits.PARTS:,}, not {start.part_number}"
                 )
             upload_id = parse_upload_id(start.upload_id)
-            await self._cluster.catalog.read(uploads.find, start.key, upload_id)
+            await self._catalog.read(uploads.find, start.key, upload_id)
             return upload_id
-        write_id = write_id_of(start.write_id)
+        write_id = write_id_of(start.write_id, self._randomness)
         if versions.is_conditional(start.condition):
-            await self._cluster.catalog.read(versions.precheck, version, write_id)
+            await self._catalog.read(versions.precheck, version, write_id)
         return write_id
 
     @contextmanager

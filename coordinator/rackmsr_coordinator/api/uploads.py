@@ -2,30 +2,36 @@
 
 import hashlib
 import itertools
-import os
-import time
 from collections.abc import Mapping
 
 from sqlalchemy import Connection
 
 from rackmsr_coordinator.api.checks import check_attributes, object_info, page_size, parse_upload_id
 from rackmsr_coordinator.catalog import uploads, versions
-from rackmsr_coordinator.cluster import Cluster
-from rackmsr_coordinator.objects.writing import writing
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime.clock import Clock
+from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
 from rackmsr_proto.v1.storage_pb2 import Version
 
 
 class UploadService:
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
-        self._catalog = cluster.catalog
+    def __init__(
+        self, catalog: Database, roster: Roster, writes: Writes, clock: Clock, randomness: Randomness
+    ) -> None:
+        self._catalog = catalog
+        self._roster = roster
+        self._writes = writes
+        self._clock = clock
+        self._randomness = randomness
 
     def handlers(self) -> Handlers:
         return {
@@ -39,9 +45,9 @@ class UploadService:
     async def create(self, upload: pb.Upload) -> pb.Upload:
         check_key(upload.key)
         check_attributes(upload.attributes)
-        await self._cluster.require_catalog()
-        upload.created_ns = time.time_ns()
-        upload.upload_id = (upload.created_ns.to_bytes(8) + os.urandom(8)).hex()
+        await self._roster.require_catalog()
+        upload.created_ns = self._clock.time_ns()
+        upload.upload_id = (upload.created_ns.to_bytes(8) + self._randomness.randbytes(8)).hex()
         await self._catalog.write(uploads.create, upload)
         return upload
 
@@ -58,20 +64,20 @@ class UploadService:
 
         version = await self._catalog.read(prepare)
         if not version.number:
-            async with writing(self._cluster, version, upload_id) as write:
+            async with self._writes.begin(version, upload_id) as write:
                 await write.commit()
         return object_info(version)
 
     async def abort(self, upload: pb.Upload) -> Empty:
         upload_id = await self._identify(upload.key, upload.upload_id)
-        self._cluster.refuse_if_behind("the upload may have been completed")
+        self._roster.refuse_if_behind("the upload may have been completed")
         await self._catalog.write(uploads.abort, upload.key, upload_id)
         return Empty()
 
     async def list_uploads(self, request: pb.ListUploadsRequest) -> pb.ListUploadsReply:
         check_text(request.prefix, "prefix")
         check_text(request.after_key, "start key")
-        await self._cluster.require_catalog()
+        await self._roster.require_catalog()
         limit = page_size(request.limit)
         after_id = parse_upload_id(request.after_upload_id) if request.after_upload_id else b""
         found = await self._catalog.read(
@@ -102,7 +108,7 @@ class UploadService:
 
     async def _identify(self, key: str, upload_id: str) -> bytes:
         check_key(key)
-        await self._cluster.require_catalog()
+        await self._roster.require_catalog()
         return parse_upload_id(upload_id)
 
 

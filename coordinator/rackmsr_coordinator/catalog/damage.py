@@ -1,6 +1,5 @@
 """Which shards are missing. Each query costs in proportion to the damage, not to what is stored."""
 
-import time
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from sqlalchemy import (
     update,
 )
 
-from rackmsr_coordinator.catalog.database import batches
+from rackmsr_coordinator.catalog.database import batches, now
 from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState, queue, segments, shards
 
 
@@ -108,7 +107,7 @@ def mark(db: Connection, node: int, found: Sequence[tuple[bytes, int]], state: S
     if state == ShardState.SOUND:
         change = change.where(shards.c.state == ShardState.MISSING).values(state=state, damaged_at=None)
     else:
-        change = change.values(state=state, damaged_at=func.coalesce(shards.c.damaged_at, time.time()))
+        change = change.values(state=state, damaged_at=func.coalesce(shards.c.damaged_at, now(db)))
     if found:
         db.execute(change, [{"segment_id": segment_id, "index": index} for segment_id, index in found])
 

@@ -2,11 +2,10 @@
 
 import asyncio
 import itertools
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
+from pathlib import Path  # noqa: TID251 (for SQLite's folder)
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import (
@@ -27,6 +26,7 @@ from xxhash import xxh3_64_intdigest
 
 from rackmsr_coordinator.catalog import schema
 from rackmsr_proto.errors import InvalidArgument, NoSpace, RackmsrError, Unreachable
+from rackmsr_proto.runtime.clock import SYSTEM_CLOCK, Clock  # noqa: TID251 (for tools and migrations)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,8 +45,9 @@ _VALUES_PER_STATEMENT = 1000
 class Database:
     """Runs functions of a connection on its own threads, each as one transaction."""
 
-    def __init__(self, url: str) -> None:
-        self.engine = open_engine(url)
+    def __init__(self, engine: Engine, clock: Clock) -> None:
+        self.engine = engine
+        self._clock = clock
         self.kind = self.engine.dialect.name
         self._readers = ThreadPoolExecutor(_THREADS, "catalog-read")
         # SQLite has one writer at a time, and a queue is fairer than its busy-waiting.
@@ -81,13 +82,16 @@ class Database:
         self._writers.shutdown()
         self.engine.dispose()
 
+    def _transact(self, mode: str, work: Callable[[Connection], T]) -> T:
+        return transact(self.engine, mode, work, self._clock)
+
     async def _submit(
         self, threads: ThreadPoolExecutor | None, mode: str, work: Callable[[Connection], T]
     ) -> T:
-        deadline = time.monotonic() + _RETRY_SECONDS
+        deadline = self._clock.monotonic() + _RETRY_SECONDS
         while True:
             try:
-                job = partial(transact, self.engine, mode, work)
+                job = partial(self._transact, mode, work)
                 return await asyncio.get_running_loop().run_in_executor(threads, job) if threads else job()
             except exc.DBAPIError as error:
                 if not (
@@ -97,13 +101,14 @@ class Database:
                     raise
                 if "disk is full" in cause(error):
                     raise NoSpace("the catalog's disk is full") from None
-                if time.monotonic() > deadline:
+                if self._clock.monotonic() > deadline:
                     raise Unreachable(f"the catalog does not answer ({cause(error)})") from None
             await asyncio.sleep(_RETRY_PAUSE_SECONDS)
 
 
-def transact(engine: Engine, mode: str, work: Callable[[Connection], T]) -> T:
+def transact(engine: Engine, mode: str, work: Callable[[Connection], T], clock: Clock = SYSTEM_CLOCK) -> T:
     with engine.connect() as db, db.begin():
+        db.info["clock"] = clock
         if db.dialect.name == "sqlite":
             driver: Any = db.connection.driver_connection
             if mode != "read":
@@ -115,11 +120,17 @@ def transact(engine: Engine, mode: str, work: Callable[[Connection], T]) -> T:
         return work(db)
 
 
+def now(db: Connection) -> float:
+    """Unix seconds, by the clock of whoever runs this transaction."""
+    clock: Clock = db.info["clock"]
+    return clock.time()
+
+
 def open_engine(url: str) -> Engine:
     """Connect, and bring the schema up to date."""
     engine = _create_engine(url)
     try:
-        transact(engine, "write", _migrate)
+        transact(engine, "write", migrate)
     except exc.DBAPIError as error:
         engine.dispose()
         damaged = engine.dialect.name == "sqlite" and not isinstance(error, exc.OperationalError)
@@ -159,7 +170,7 @@ def _create_engine(url: str) -> Engine:
     return engine
 
 
-def _migrate(db: Connection) -> None:
+def migrate(db: Connection) -> None:
     lock(db, b"\0schema")
     found = (
         db.scalar(text("SELECT version_num FROM alembic_version"))

@@ -1,12 +1,11 @@
 """Who is in the cluster, which coordinators are alive, and who holds which job."""
 
-import time
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, delete, insert, or_, select, update
 
-from rackmsr_coordinator.catalog.database import lock, upsert
+from rackmsr_coordinator.catalog.database import lock, now, upsert
 from rackmsr_coordinator.catalog.schema import Membership, coordinators, facts, leases, nodes, racks
 from rackmsr_proto.errors import PreconditionFailed
 from rackmsr_proto.v1.admin_pb2 import Rack
@@ -109,21 +108,18 @@ def heartbeat(db: Connection, name: str, address: str, until: float) -> None:
 def list_coordinators(db: Connection) -> list[tuple[str, str, bool]]:
     """Name, address, and whether it is alive."""
     rows = db.execute(select(coordinators).order_by(coordinators.c.name))
-    return [(row.name, row.address, row.alive_until > time.time()) for row in rows]
+    return [(row.name, row.address, row.alive_until > now(db)) for row in rows]
 
 
 def acquire(db: Connection, job: str, holder: str) -> bool:
-    now = time.time()
-    row = {"name": job, "holder": holder, "until": now + LEASE_SECONDS}
-    free = or_(leases.c.holder == holder, leases.c.until < now)
+    row = {"name": job, "holder": holder, "until": now(db) + LEASE_SECONDS}
+    free = or_(leases.c.holder == holder, leases.c.until < now(db))
     take = upsert(db, leases).values(row).on_conflict_do_update(index_elements=["name"], set_=row, where=free)
     return db.execute(take.returning(leases.c.name)).first() is not None
 
 
 def is_taken(db: Connection, job: str) -> bool:
-    return (
-        db.scalar(select(leases.c.name).where(leases.c.name == job, leases.c.until > time.time())) is not None
-    )
+    return db.scalar(select(leases.c.name).where(leases.c.name == job, leases.c.until > now(db))) is not None
 
 
 def renew(db: Connection, jobs: Sequence[str], holder: str, until: float) -> None:

@@ -1,6 +1,5 @@
 """The repair queue. A coordinator moves or rebuilds a segment's shards only while it has a claim on it."""
 
-import time
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from sqlalchemy import Connection, Select, bindparam, delete, func, literal, or_
 
 from rackmsr_coordinator.catalog import damage, trash
 from rackmsr_coordinator.catalog import segments as segment_rows
-from rackmsr_coordinator.catalog.database import batches, upsert
+from rackmsr_coordinator.catalog.database import batches, now, upsert
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import KEPT, ShardState, queue, segments, shards
 from rackmsr_coordinator.catalog.segments import Stored
@@ -90,9 +89,8 @@ def preview(db: Connection, survey: Survey, after: int) -> list[Task]:
 
 def claim(db: Connection, coordinator: str) -> list[int]:
     """Take some of the unclaimed segments that miss the most shards."""
-    now = time.time()
     size = select(segments.c.shard_bytes).where(segments.c.serial == queue.c.segment).scalar_subquery()
-    free = or_(queue.c.claimed_until < now, queue.c.claimed_by == coordinator)
+    free = or_(queue.c.claimed_until < now(db), queue.c.claimed_by == coordinator)
     head = (
         select(queue.c.segment, queue.c.missing, size)
         .where(free)
@@ -109,7 +107,7 @@ def claim(db: Connection, coordinator: str) -> list[int]:
         taken.append(serial)
         total += shard_bytes or 0
     mine = update(queue).where(queue.c.segment.in_(taken))
-    db.execute(mine.values(claimed_by=coordinator, claimed_until=now + LEASE_SECONDS))
+    db.execute(mine.values(claimed_by=coordinator, claimed_until=now(db) + LEASE_SECONDS))
     return taken
 
 
@@ -158,7 +156,7 @@ def record_placed(
         shard = (shards.c.segment == bindparam("serial")) & (shards.c.position == bindparam("index"))
         sound = {"node": bindparam("new_node"), "state": ShardState.SOUND, "damaged_at": None}
         db.execute(update(shards).where(shard).values(sound), changes)
-    trash.add(db, litter, time.time() + LEASE_SECONDS)
+    trash.add(db, litter, now(db) + LEASE_SECONDS)
 
 
 def has_urgent(db: Connection) -> bool:

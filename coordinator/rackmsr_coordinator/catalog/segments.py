@@ -1,6 +1,5 @@
 """Segments, and where their shards are."""
 
-import time
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Row, bindparam, insert, select, update
 
-from rackmsr_coordinator.catalog.database import batches
+from rackmsr_coordinator.catalog.database import batches, now
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import SegmentState, ShardState, objects, segments, shards
 from rackmsr_proto.geometry import Geometry
@@ -84,7 +83,7 @@ def register(db: Connection, segment_id: bytes, key: str, write_id: bytes, nodes
     if known := by_id(db, segment_id):
         return known.serial
     placement = [Shard(node, ShardState.SOUND.value, None) for node in nodes]
-    due = time.time() + LEASE_SECONDS
+    due = now(db) + LEASE_SECONDS
     state = SegmentState.PENDING.value
     return create(db, placement, id=segment_id, key=key.encode(), write_id=write_id, state=state, due=due)
 
@@ -93,7 +92,7 @@ def record_written(db: Connection, written: Written) -> None:
     db.execute(_DESCRIBE, {"which": written.serial, "raw": written.descriptor, "size": written.shard_bytes})
     if written.missing:
         absent = (shards.c.segment == written.serial) & shards.c.position.in_(written.missing)
-        db.execute(update(shards).where(absent).values(state=ShardState.MISSING, damaged_at=time.time()))
+        db.execute(update(shards).where(absent).values(state=ShardState.MISSING, damaged_at=now(db)))
 
 
 def by_id(db: Connection, segment_id: bytes) -> Stored | None:
@@ -133,7 +132,7 @@ def hold(db: Connection, write_ids: Iterable[bytes], until: float) -> None:
 def discard(db: Connection, condition: ColumnElement[bool], *states: SegmentState) -> None:
     """Turn the segments in these states into garbage, leaving a reader time to put a hold on them."""
     change = update(segments).where(condition, segments.c.state.in_(states))
-    db.execute(change.values(state=SegmentState.GARBAGE, due=time.time() + LEASE_SECONDS))
+    db.execute(change.values(state=SegmentState.GARBAGE, due=now(db) + LEASE_SECONDS))
 
 
 def _stored(row: Row[*tuple[Any, ...]]) -> Stored:

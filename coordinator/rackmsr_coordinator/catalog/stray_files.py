@@ -1,6 +1,5 @@
 """What to make of files that nodes hold and the catalog does not have there."""
 
-import time
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from sqlalchemy import Connection, delete, func, select, tuple_, update
 
 from rackmsr_coordinator.catalog import segments as segment_rows
 from rackmsr_coordinator.catalog import trash, versions
-from rackmsr_coordinator.catalog.database import batches, lock, upsert
+from rackmsr_coordinator.catalog.database import batches, lock, now, upsert
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import (
     KEPT,
@@ -69,11 +68,11 @@ def settle_copy(db: Connection, file: File, rack_of: Mapping[int, str], verified
     shard = placement[file.position]
     if shard.state == ShardState.SOUND:
         if shard.node == verified_on != file.node:
-            trash.add(db, [file], time.time() + LEASE_SECONDS)
+            trash.add(db, [file], now(db) + LEASE_SECONDS)
     elif rack_of[shard.node] == rack_of[file.node] and all(other.node != file.node for other in placement):
         row = (shards.c.segment == serial) & (shards.c.position == file.position)
         db.execute(update(shards).where(row).values(node=file.node, state=ShardState.SOUND, damaged_at=None))
-        trash.add(db, [file._replace(node=shard.node)], time.time() + LEASE_SECONDS)
+        trash.add(db, [file._replace(node=shard.node)], now(db) + LEASE_SECONDS)
 
 
 def add_sightings(db: Connection, files: Sequence[File]) -> None:

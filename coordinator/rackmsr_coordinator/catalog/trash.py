@@ -1,6 +1,5 @@
 """The way out: garbage segments become rows in the trash, which leave as their nodes confirm."""
 
-import time
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, exists, select, update
 
 from rackmsr_coordinator.catalog import segments as segment_rows
-from rackmsr_coordinator.catalog.database import batches, lock, upsert
+from rackmsr_coordinator.catalog.database import batches, lock, now, upsert
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import SegmentState, segments, shards, trash
 from rackmsr_coordinator.catalog.segments import Stored
@@ -44,7 +43,7 @@ def due_on(db: Connection, node: int) -> list[File]:
     query = select(trash.c.node, trash.c.segment_id, trash.c.position)
     return [
         File(*row)
-        for row in db.execute(query.where(trash.c.node == node, trash.c.due <= time.time()).limit(BATCH))
+        for row in db.execute(query.where(trash.c.node == node, trash.c.due <= now(db)).limit(BATCH))
     ]
 
 
@@ -72,11 +71,11 @@ def confirm(db: Connection, files: Sequence[File]) -> None:
         change = update(segments).where(
             segments.c.id.in_(ids), segments.c.state == SegmentState.TRASHED, cleared
         )
-        db.execute(change.values(state=SegmentState.GONE, due=time.time() + _MEMORY_SECONDS))
+        db.execute(change.values(state=SegmentState.GONE, due=now(db) + _MEMORY_SECONDS))
 
 
 def _due(*states: SegmentState) -> Select[int, bytes, bytes]:
-    ripe = segments.c.state.in_(states) & (segments.c.due <= bindparam("now", callable_=time.time))
+    ripe = segments.c.state.in_(states) & (segments.c.due <= bindparam("now"))
     return select(segments.c.serial, segments.c.write_id, segments.c.key).where(ripe).limit(BATCH)
 
 
@@ -86,12 +85,12 @@ _ANY_DUE = _due(SegmentState.PENDING, SegmentState.TOMBSTONE, SegmentState.GARBA
 
 
 def anything_due(db: Connection) -> bool:
-    return db.execute(_ANY_DUE).first() is not None
+    return db.execute(_ANY_DUE, {"now": now(db)}).first() is not None
 
 
 def stalled_writes(db: Connection) -> set[bytes]:
     """The writes with pending segments that nobody holds any more."""
-    return {row.write_id for row in db.execute(_due(SegmentState.PENDING))}
+    return {row.write_id for row in db.execute(_due(SegmentState.PENDING), {"now": now(db)})}
 
 
 def abandon(db: Connection, files: Sequence[File]) -> list[File]:
@@ -100,7 +99,7 @@ def abandon(db: Connection, files: Sequence[File]) -> list[File]:
     A segment may have been given up by another coordinator while its writer was stalled, and have been
     written after that. The rows fall due later, since a file may still land after a delete sent now.
     """
-    due = time.time() + LEASE_SECONDS
+    due = now(db) + LEASE_SECONDS
     taken: set[bytes] = set()
     for ids in batches({file.segment_id for file in files}):
         these = segments.c.id.in_(ids)
@@ -114,14 +113,18 @@ def abandon(db: Connection, files: Sequence[File]) -> list[File]:
 
 def trash_garbage(db: Connection, held: Collection[bytes]) -> int:
     """Returns how many files went into the trash."""
-    serials = [row.serial for row in db.execute(_due(SegmentState.GARBAGE)) if row.write_id not in held]
-    unheld = (segments.c.state == SegmentState.GARBAGE) & (segments.c.due <= time.time())
+    serials = [
+        row.serial
+        for row in db.execute(_due(SegmentState.GARBAGE), {"now": now(db)})
+        if row.write_id not in held
+    ]
+    unheld = (segments.c.state == SegmentState.GARBAGE) & (segments.c.due <= now(db))
     return len(_trash(db, segments.c.serial.in_(serials) & unheld))
 
 
 def retire_tombstones(db: Connection) -> int:
     """Trash the deletions that no longer hide anything. Returns how many were looked at."""
-    rows = db.execute(_due(SegmentState.TOMBSTONE)).all()
+    rows = db.execute(_due(SegmentState.TOMBSTONE), {"now": now(db)}).all()
     by_key = defaultdict(list)
     for row in rows:
         by_key[row.key].append(row.serial)
@@ -135,7 +138,7 @@ def retire_tombstones(db: Connection) -> int:
         lingering = (SegmentState.PENDING, SegmentState.GARBAGE, SegmentState.TRASHED, SegmentState.ORPHAN)
         if db.scalar(newest_first.where(segments.c.state.in_(lingering)).limit(1)) is not None:
             needed = db.scalar(newest_first.where(segments.c.state == SegmentState.TOMBSTONE).limit(1))
-            again = time.time() + LEASE_SECONDS / 2
+            again = now(db) + LEASE_SECONDS / 2
             db.execute(update(segments).where(segments.c.serial == needed).values(due=again))
             serials = [serial for serial in serials if serial != needed]
         _trash(db, segments.c.serial.in_(serials) & (segments.c.state == SegmentState.TOMBSTONE))
@@ -143,7 +146,7 @@ def retire_tombstones(db: Connection) -> int:
 
 
 def forget(db: Connection) -> int:
-    serials = [row.serial for row in db.execute(_due(SegmentState.GONE))]
+    serials = [row.serial for row in db.execute(_due(SegmentState.GONE), {"now": now(db)})]
     return db.execute(delete(segments).where(segments.c.serial.in_(serials))).rowcount
 
 

@@ -1,6 +1,5 @@
 """Which version each key holds. Committing here is the moment at which a write takes effect."""
 
-import time
 from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, bindparam, delete, func, insert, select, update
 
 from rackmsr_coordinator.catalog import segments as segment_rows
-from rackmsr_coordinator.catalog.database import batches, lock
+from rackmsr_coordinator.catalog.database import batches, lock, now
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import SegmentState, objects, parts, segments, uploads
 from rackmsr_coordinator.catalog.segments import Stored, Written
@@ -131,7 +130,7 @@ def install(
         segment_rows.discard(db, of_old, SegmentState.LIVE)
         db.execute(delete(objects).where(objects.c.key == key))
     if version.deleted:
-        state, due = SegmentState.TOMBSTONE, time.time() + LEASE_SECONDS
+        state, due = SegmentState.TOMBSTONE, now(db) + LEASE_SECONDS
     else:
         state, due = SegmentState.LIVE, None
         row = {name: getattr(version, name) for name in ("size", "etag", "modified_ns")}

@@ -3,16 +3,17 @@
 import asyncio
 import logging
 import re
-import time
 from collections.abc import Sequence
 
 from rackmsr_codec import Profile
 from rackmsr_coordinator.catalog import damage, ledger, members, stray_files, trash
+from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import Membership
-from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member, Node, active_by_rack
 from rackmsr_proto.errors import InvalidArgument, NotFound, PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc.meter import COORDINATOR, crosses_racks
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import DrainReport, Rack
 from rackmsr_proto.v1.peer_pb2 import Endpoint
 
@@ -24,58 +25,87 @@ _POLL_SECONDS = 0.5
 _STUCK_SECONDS = 120.0
 
 
-async def add_rack(cluster: Cluster, rack: Rack) -> None:
-    for name in (rack.name, *(node.name for node in rack.nodes)):
-        if not _NAME.fullmatch(name) or name == COORDINATOR:
-            raise InvalidArgument(
-                f"{name[:70]!r} is not a name for a rack or node: use letters, digits and . _ -"
-            )
-    for node in rack.nodes:
-        try:
-            await cluster.health.peer(
-                Member(Endpoint(name=node.name, rack=rack.name, address=node.address))
-            ).ping()
-        except PeerFault as error:
-            raise PreconditionFailed(f"{error}. Start it before adding it") from None
-    await cluster.catalog.write(members.add_rack, rack, reactivate=True)
-    await cluster.health.check()
+class Changes:
+    def __init__(self, profile: Profile, catalog: Database, roster: Roster, clock: Clock) -> None:
+        self._profile = profile
+        self._catalog = catalog
+        self._roster = roster
+        self._clock = clock
+        # By draining node, when this coordinator first saw it so.
+        self._first_seen: dict[int, float] = {}
 
+    async def add_rack(self, rack: Rack) -> None:
+        for name in (rack.name, *(node.name for node in rack.nodes)):
+            if not _NAME.fullmatch(name) or name == COORDINATOR:
+                raise InvalidArgument(
+                    f"{name[:70]!r} is not a name for a rack or node: use letters, digits and . _ -"
+                )
+        for node in rack.nodes:
+            try:
+                await self._roster.peer(
+                    Member(Endpoint(name=node.name, rack=rack.name, address=node.address))
+                ).ping()
+            except PeerFault as error:
+                raise PreconditionFailed(f"{error}. Start it before adding it") from None
+        await self._catalog.write(members.add_rack, rack, reactivate=True)
+        await self._roster.check()
 
-async def drain(cluster: Cluster, name: str) -> DrainReport:
-    catalog, health = cluster.catalog, cluster.health
-    await health.check()
-    leaving = [node for node in health.nodes.values() if name in (node.name, node.rack)]
-    if not leaving:
-        raise NotFound(f"there is no node or rack {name[:70]!r}")
-    ids = [node.id for node in leaving]
-    shards, size = await catalog.read(damage.load_of, ids)
-    if any(node.active for node in leaving):
-        cluster.refuse_if_behind("a drain would leave them behind")
-        if await catalog.read(stray_files.count_orphans):
-            raise PreconditionFailed("a drain would leave orphan segments behind; see `rackmsr status`")
-        check_room(
-            cluster.profile, list(health.nodes.values()), leaving, size, whole_rack=name == leaving[0].rack
-        )
-        await catalog.write(
-            members.start_draining, ids, {node.id for node in health.nodes.values() if node.active}
-        )
-        await health.refresh()
-    before = await _cross_rack_bytes(cluster)
-    least, deadline = shards, time.monotonic() + _STUCK_SECONDS
-    while any(node.membership != Membership.DRAINED for node in leaving):
-        await asyncio.sleep(_POLL_SECONDS)
-        await health.refresh()
-        left, _ = await catalog.read(damage.load_of, ids)
-        if left < least:
-            least, deadline = left, time.monotonic() + _STUCK_SECONDS
-        elif time.monotonic() > deadline:
-            raise Unavailable(
-                f"{left:,} shards cannot leave {name} yet; see `rackmsr status`. The drain goes on"
+    async def drain(self, name: str) -> DrainReport:
+        await self._roster.require_catalog()
+        catalog, roster = self._catalog, self._roster
+        await roster.check()
+        leaving = [node for node in roster.nodes.values() if name in (node.name, node.rack)]
+        if not leaving:
+            raise NotFound(f"there is no node or rack {name[:70]!r}")
+        ids = [node.id for node in leaving]
+        shards, size = await catalog.read(damage.load_of, ids)
+        if any(node.active for node in leaving):
+            self._roster.refuse_if_behind("a drain would leave them behind")
+            if await catalog.read(stray_files.count_orphans):
+                raise PreconditionFailed("a drain would leave orphan segments behind; see `rackmsr status`")
+            check_room(
+                self._profile, list(roster.nodes.values()), leaving, size, whole_rack=name == leaving[0].rack
             )
-    moved = await _cross_rack_bytes(cluster) - before
-    return DrainReport(
-        nodes=[node.name for node in leaving], moved_shards=shards, cross_rack_payload_bytes=moved
-    )
+            await catalog.write(
+                members.start_draining, ids, {node.id for node in roster.nodes.values() if node.active}
+            )
+            await roster.refresh()
+        before = await self._cross_rack_bytes()
+        least, deadline = shards, self._clock.monotonic() + _STUCK_SECONDS
+        while any(node.membership != Membership.DRAINED for node in leaving):
+            await asyncio.sleep(_POLL_SECONDS)
+            await roster.refresh()
+            left, _ = await catalog.read(damage.load_of, ids)
+            if left < least:
+                least, deadline = left, self._clock.monotonic() + _STUCK_SECONDS
+            elif self._clock.monotonic() > deadline:
+                raise Unavailable(
+                    f"{left:,} shards cannot leave {name} yet; see `rackmsr status`. The drain goes on"
+                )
+        moved = await self._cross_rack_bytes() - before
+        return DrainReport(
+            nodes=[node.name for node in leaving], moved_shards=shards, cross_rack_payload_bytes=moved
+        )
+
+    async def retire_drained(self) -> None:
+        """End each drain whose node is empty."""
+        catalog, now = self._catalog, self._clock.monotonic()
+        draining = [node for node in self._roster.nodes.values() if node.membership == Membership.DRAINING]
+        self._first_seen = {node.id: self._first_seen.get(node.id, now) for node in draining}
+        for node in draining:
+            # By then every coordinator has stopped placing shards on it.
+            if now - self._first_seen[node.id] < members.LEASE_SECONDS / 2:
+                continue
+            if (await catalog.read(damage.load_of, [node.id]))[0]:
+                continue
+            littered = await catalog.read(trash.littered_nodes, [node.id])
+            if not (node.up and littered):
+                await catalog.write(members.update_node, node.id, membership=Membership.DRAINED)
+                log.info("%s is drained", node.name)
+
+    async def _cross_rack_bytes(self) -> int:
+        flows = (await self._catalog.read(ledger.load)).flows
+        return sum(flow.payload_bytes for flow in flows if crosses_racks(flow))
 
 
 def check_room(
@@ -104,33 +134,3 @@ def check_room(
         raise PreconditionFailed(
             f"no room to drain: {size:,} bytes must move, and about {free:,} are free for them"
         )
-
-
-class Retirer:
-    """Ends each drain once its node is empty."""
-
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
-        self._first_seen: dict[int, float] = {}
-
-    async def tend(self) -> None:
-        catalog, now = self._cluster.catalog, time.monotonic()
-        draining = [
-            node for node in self._cluster.health.nodes.values() if node.membership == Membership.DRAINING
-        ]
-        self._first_seen = {node.id: self._first_seen.get(node.id, now) for node in draining}
-        for node in draining:
-            # By then every coordinator has stopped placing shards on it.
-            if now - self._first_seen[node.id] < members.LEASE_SECONDS / 2:
-                continue
-            if (await catalog.read(damage.load_of, [node.id]))[0]:
-                continue
-            littered = await catalog.read(trash.littered_nodes, [node.id])
-            if not (node.up and littered):
-                await catalog.write(members.update_node, node.id, membership=Membership.DRAINED)
-                log.info("%s is drained", node.name)
-
-
-async def _cross_rack_bytes(cluster: Cluster) -> int:
-    flows = (await cluster.catalog.read(ledger.load)).flows
-    return sum(flow.payload_bytes for flow in flows if crosses_racks(flow))

@@ -5,14 +5,14 @@ Each coordinator has its own view, so one that is cut off cannot mislead the oth
 
 import asyncio
 import logging
-import time
 
 from rackmsr_coordinator.catalog import damage, members
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import Membership, ShardState
-from rackmsr_coordinator.members.topology import Member, Node
-from rackmsr_proto.errors import PeerFault
+from rackmsr_coordinator.members.topology import Agreement, Member, Node
+from rackmsr_proto.errors import PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc.peers import Peer, Peers
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault
 
 log = logging.getLogger(__name__)
@@ -25,12 +25,13 @@ _DISTRUST_SECONDS = 600.0
 
 
 class Roster:
-    def __init__(self, catalog: Database, peers: Peers, k: int) -> None:
+    def __init__(self, catalog: Database, peers: Peers, clock: Clock, k: int) -> None:
         self.nodes: dict[int, Node] = {}
         self.relayers: dict[str, Member] = {}
         self.catalog_state = "new"
         self._catalog = catalog
         self._peers = peers
+        self._clock = clock
         self._k = k
         self._distrusted: dict[str, tuple[float, str]] = {}
 
@@ -44,13 +45,30 @@ class Roster:
     def down(self) -> list[int]:
         return [node.id for node in self.nodes.values() if not node.up]
 
-    def catalog_is_current(self) -> bool:
-        """Whether it knows every file of every node that is up, as an old copy would not."""
-        return not any(
-            node.unknown_shards
-            or (node.up and node.report.incarnation not in (node.compared, node.reconciled))
-            for node in self.serving()
-        )
+    def agreement(self) -> Agreement:
+        return max((node.agreement for node in self.serving()), default=Agreement.CURRENT)
+
+    def refuse_if_behind(self, danger: str) -> None:
+        if self.agreement() is Agreement.BEHIND:
+            raise PreconditionFailed(
+                f"the nodes hold shards that the catalog does not know, so {danger}. "
+                "Run `rackmsr recover-catalog` first"
+            )
+
+    async def require_catalog(self) -> None:
+        """Without this check, a lost catalog would pass for an empty store."""
+        if self.catalog_state != "ready":
+            await self.check()
+        if self.catalog_state == "lost":
+            raise PreconditionFailed(
+                "the catalog is lost, but the nodes hold data. Run `rackmsr recover-catalog`"
+            )
+        if self.catalog_state != "ready":
+            raise Unavailable("the catalog is new, and too few nodes are up to tell whether they hold data")
+
+    def may_act(self) -> bool:
+        """Unasked, that is. With too few nodes in sight, this coordinator is likely the one cut off."""
+        return self.catalog_state == "ready" and sum(node.up for node in self.serving()) >= self._k
 
     def named(self, name: str) -> Member | None:
         return next((m for m in (*self.nodes.values(), *self.relayers.values()) if m.name == name), None)
@@ -66,11 +84,13 @@ class Roster:
 
     def distrust(self, name: str, reason: str) -> None:
         log.error("%s", reason)
-        self._distrusted = {**self._distrusted, name: (time.monotonic() + _DISTRUST_SECONDS, reason)}
+        self._distrusted = {**self._distrusted, name: (self._clock.monotonic() + _DISTRUST_SECONDS, reason)}
 
     def distrusted(self) -> dict[str, str]:
         return {
-            name: reason for name, (until, reason) in self._distrusted.items() if until > time.monotonic()
+            name: reason
+            for name, (until, reason) in self._distrusted.items()
+            if until > self._clock.monotonic()
         }
 
     async def refresh(self) -> None:
@@ -79,20 +99,24 @@ class Roster:
         self.catalog_state = found.catalog_state
         for row in found.nodes:
             endpoint = Endpoint(name=row.name, rack=row.rack, address=row.address)
-            node = self.nodes.setdefault(row.id, Node(endpoint, time.time(), "not checked yet", id=row.id))
+            node = self.nodes.setdefault(
+                row.id, Node(endpoint, self._clock.time(), "not checked yet", id=row.id)
+            )
             node.endpoint, node.membership = endpoint, row.membership
-            node.reconciled, node.unknown_shards, node.scrub_due = (
+            node.settled_incarnation, node.unknown_shards, node.scrub_due = (
                 row.reconciled,
                 row.unknown_shards,
                 row.scrub_due,
             )
             if row.membership == Membership.DRAINED:
-                node.down_since, node.detail = node.down_since or time.time(), "drained"
-        racks = {node.rack for node in self.serving()}
+                node.down_since, node.detail = node.down_since or self._clock.time(), "drained"
+        racks = dict.fromkeys(node.rack for node in self.serving())
         relayers = {}
         for rack in racks:
             endpoint = Endpoint(name=f"{rack}-relayer", rack=rack, address=found.relayer_addresses[rack])
-            relayers[rack] = self.relayers.get(rack) or Member(endpoint, time.time(), "not checked yet")
+            relayers[rack] = self.relayers.get(rack) or Member(
+                endpoint, self._clock.time(), "not checked yet"
+            )
             relayers[rack].endpoint = endpoint
         self.relayers = relayers  # Whole or not at all, since repairs are planned on another thread.
 
@@ -135,7 +159,7 @@ class Roster:
     def _set_down(self, member: Member, detail: str) -> None:
         if member.up:
             log.warning("%s", detail)
-            member.down_since = time.time()
+            member.down_since = self._clock.time()
         member.detail = detail
 
     async def _judge_new_catalog(self) -> None:

@@ -3,9 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply
+
+
+class Agreement(IntEnum):
+    """Whether the catalog knows the files that nodes hold, as an old copy would not. Worse is higher."""
+
+    CURRENT = 0
+    # A node has started, or seen its folder change, since its files were compared.
+    UNCHECKED = 1
+    BEHIND = 2
 
 
 @dataclass(eq=False)
@@ -35,15 +45,25 @@ class Node(Member):
     id: int = 0
     membership: str = Membership.ACTIVE
     report: PingReply = field(default_factory=PingReply)
-    # Its incarnation when this coordinator last compared all its files, and when nothing was left to compare.
-    compared: str = ""
-    reconciled: str = ""
+    # Its incarnation when this coordinator last compared all its files with the catalog.
+    compared_incarnation: str = ""
+    # Its incarnation when some coordinator had done that, and the writes under way had ended too.
+    settled_incarnation: str = ""
+    # Files that the last comparison could not place.
     unknown_shards: int = 0
     scrub_due: float = 0.0
 
     @property
     def active(self) -> bool:
         return self.membership == Membership.ACTIVE
+
+    @property
+    def agreement(self) -> Agreement:
+        """One that is down stands as it was last seen."""
+        if self.unknown_shards:
+            return Agreement.BEHIND
+        compared = self.report.incarnation in (self.compared_incarnation, self.settled_incarnation)
+        return Agreement.UNCHECKED if self.up and not compared else Agreement.CURRENT
 
     def accepts(self, shard_bytes: int) -> bool:
         return self.active and self.up and self.report.free_bytes >= shard_bytes

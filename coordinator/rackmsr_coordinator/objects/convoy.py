@@ -5,6 +5,7 @@ one after another, and each would pay for messages of its own to every node.
 """
 
 import asyncio
+from collections.abc import Callable
 
 from rackmsr_proto import limits
 
@@ -14,9 +15,16 @@ _MOST_PAUSES = 6
 
 
 class Convoy:
-    def __init__(self) -> None:
+    def __init__(self, in_progress: Callable[[], int]) -> None:
+        """`in_progress` counts the coordinator's puts and gets."""
+        self._in_progress = in_progress
         self._members = 0
         self._departure = asyncio.Event()
+
+    async def await_company(self, shard_bytes: int) -> None:
+        """Before a put or get turns to the nodes. A large one does not wait, nor one that is alone."""
+        if shard_bytes <= limits.SMALL_BYTES and self._in_progress() > 1:
+            await self.join()
 
     async def join(self) -> None:
         """Returns in the same turn of the loop as for all who joined meanwhile."""

@@ -2,18 +2,23 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Collection
-from contextlib import aclosing
+from contextlib import AbstractContextManager, aclosing
 
+from rackmsr_codec import Code
 from rackmsr_coordinator.catalog import segments
+from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
-from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.members.leases import Leases
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.buffers import empty_pieces
+from rackmsr_coordinator.objects.convoy import Convoy
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, Unavailable
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
 from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.meter import Tally
 from rackmsr_proto.rpc.streams import Inflow, SmallInflow
 from rackmsr_proto.v1.node_pb2 import ReadRequest
 
@@ -26,10 +31,44 @@ _PROMPT_SECONDS = 0.1
 Stripes = AsyncGenerator[list[Buffer]]
 
 
-def read_range(cluster: Cluster, anchor: Stored, start: int, end: int) -> Stripes:
-    """Bytes [start, end) of the anchor's object, a stripe at a time. The caller holds its write."""
-    stripes = _read_in_turn(cluster, anchor, start, end)
-    return _one_ahead(stripes) if end - start > anchor.geometry.stripe_bytes else stripes
+class Reads:
+    def __init__(
+        self, code: Code, catalog: Database, roster: Roster, leases: Leases, convoy: Convoy, tally: Tally
+    ) -> None:
+        self._code = code
+        self._catalog = catalog
+        self._roster = roster
+        self._leases = leases
+        self._convoy = convoy
+        self._tally = tally
+
+    def holding(self, anchor: Stored) -> AbstractContextManager[None]:
+        """The anchor's version is not collected during the block, even if it is replaced."""
+        return self._leases.holding(anchor.write_id)
+
+    def read_range(self, anchor: Stored, start: int, end: int) -> Stripes:
+        """Bytes [start, end) of the anchor's object, a stripe at a time. The caller is `holding` it."""
+        stripes = self._read_in_turn(anchor, start, end)
+        return _one_ahead(stripes) if end - start > anchor.geometry.stripe_bytes else stripes
+
+    async def _read_in_turn(self, anchor: Stored, start: int, end: int) -> Stripes:
+        offset = 0
+        for extent in anchor.message.version.extents:
+            low, high = max(start - offset, 0), min(end - offset, extent.size)
+            offset += extent.size
+            if low < high:
+                segment = (
+                    anchor
+                    if extent.segment_id == anchor.id
+                    else await _load(self._catalog, anchor.key, extent.segment_id)
+                )
+                await self._convoy.await_company(segment.geometry.shard_bytes)
+                reader = _SegmentReader(
+                    self._code, self._catalog, self._roster, self._tally, segment, low, high
+                )
+                async with aclosing(reader.stripes()) as stripes:
+                    async for parts in stripes:
+                        yield parts
 
 
 async def _one_ahead(stripes: Stripes) -> Stripes:
@@ -45,24 +84,8 @@ async def _one_ahead(stripes: Stripes) -> Stripes:
         await stripes.aclose()
 
 
-async def _read_in_turn(cluster: Cluster, anchor: Stored, start: int, end: int) -> Stripes:
-    offset = 0
-    for extent in anchor.message.version.extents:
-        low, high = max(start - offset, 0), min(end - offset, extent.size)
-        offset += extent.size
-        if low < high:
-            segment = (
-                anchor
-                if extent.segment_id == anchor.id
-                else await _load(cluster, anchor.key, extent.segment_id)
-            )
-            async with aclosing(_SegmentReader(cluster, segment, low, high).stripes()) as stripes:
-                async for parts in stripes:
-                    yield parts
-
-
-async def _load(cluster: Cluster, key: str, segment_id: bytes) -> Stored:
-    segment = await cluster.catalog.look_up(segments.by_id, segment_id)
+async def _load(catalog: Database, key: str, segment_id: bytes) -> Stored:
+    segment = await catalog.look_up(segments.by_id, segment_id)
     if segment is None or not segment.shards:
         raise Unavailable(f"{quote(key)} was replaced while this read was stalled. Read it again")
     return segment
@@ -78,19 +101,29 @@ async def _come_promptly(inflows: Collection[Inflow | SmallInflow]) -> bool:
 
 
 class _SegmentReader:
-    def __init__(self, cluster: Cluster, segment: Stored, start: int, end: int) -> None:
-        self._cluster = cluster
+    def __init__(
+        self,
+        code: Code,
+        catalog: Database,
+        roster: Roster,
+        tally: Tally,
+        segment: Stored,
+        start: int,
+        end: int,
+    ) -> None:
+        self._code = code
+        self._catalog = catalog
+        self._roster = roster
+        self._tally = tally
         self._segment = segment
         self._geometry = geometry = segment.geometry
         self._start, self._end = start, end
         self._stripes = range(start // geometry.stripe_bytes, -(-end // geometry.stripe_bytes))
-        self._tally = cluster.tally("get")
         # Each stands at the start of the stripe that is wanted next.
         self._inflows: dict[int, Inflow | SmallInflow] = {}
         self._failed: set[int] = set()
 
     async def stripes(self) -> Stripes:
-        await self._cluster.await_company(self._geometry.shard_bytes)
         try:
             for stripe in self._stripes:
                 slices = self._geometry.slices(stripe, self._start, self._end)
@@ -130,7 +163,7 @@ class _SegmentReader:
 
     def _candidates(self, *, desperate: bool = False) -> list[int]:
         """When desperate, also shards known to be bad: a corrupt one may be sound in this stripe."""
-        nodes = self._cluster.health.nodes
+        nodes = self._roster.nodes
         return [
             index
             for index, shard in enumerate(self._segment.shards)
@@ -141,8 +174,8 @@ class _SegmentReader:
 
     async def _look_again(self) -> None:
         """Nodes may have come back, and shards may have been rebuilt or moved."""
-        await self._cluster.health.check()
-        self._segment = await _load(self._cluster, self._segment.key, self._segment.id)
+        await self._roster.check()
+        self._segment = await _load(self._catalog, self._segment.key, self._segment.id)
         self._failed.clear()
 
     async def _take_all(self, shards: list[int], stripe: int, pieces: dict[int, Buffer]) -> None:
@@ -172,15 +205,15 @@ class _SegmentReader:
         self._failed.add(shard)
         if inflow := self._inflows.pop(shard, None):
             inflow.close()
-        await self._cluster.health.blame(error.fault)
+        await self._roster.blame(error.fault)
 
     def _open(self, shard: int, stripe: int, size: int) -> Inflow | SmallInflow:
-        health = self._cluster.health
+        roster = self._roster
         count = self._stripes.stop - stripe
         request = ReadRequest()
         wanted = request.ranges.add(first_stripe=stripe, stripe_count=count).shard
         wanted.segment_id, wanted.index = self._segment.id, shard
-        node = health.peer(health.nodes[self._segment.shards[shard].node])
+        node = roster.peer(roster.nodes[self._segment.shards[shard].node])
         if count == 1 and size <= limits.SMALL_BYTES:
             return SmallInflow(node, request, self._tally, self._patience)
         return Inflow(node, methods.READ, request, self._tally, patience=self._patience)
@@ -194,7 +227,7 @@ class _SegmentReader:
         decoded = empty_pieces(len(lost), self._geometry.layers * width)
 
         def decode() -> None:
-            self._cluster.code.decoder(have, lost).run([pieces[shard] for shard in have], decoded, width)
+            self._code.decoder(have, lost).run([pieces[shard] for shard in have], decoded, width)
 
         await asyncio.to_thread(decode)  # A new pattern has its program compiled first.
         pieces.update(zip(lost, decoded, strict=True))

@@ -2,19 +2,23 @@
 
 import asyncio
 import dataclasses
+import itertools
 import logging
-import os
 from collections.abc import Awaitable, Callable, Sequence
 
 from rackmsr_coordinator.catalog.segments import Written
-from rackmsr_coordinator.cluster import Cluster
 from rackmsr_coordinator.members import placement
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.objects.buffers import empty_pieces
+from rackmsr_coordinator.objects.convoy import Convoy
+from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import checksums, limits
 from rackmsr_proto.errors import InvalidArgument, NoSpace, PeerFault, Unavailable, peer_failed
 from rackmsr_proto.frames import Buffer
+from rackmsr_proto.rpc.meter import Tally
 from rackmsr_proto.rpc.streams import Outflow
+from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment, Version
 
@@ -28,40 +32,63 @@ _THREAD_PIECE_BYTES = 32 << 10
 _FAULTS_NAMED = 3
 
 
-class SegmentWriter:
-    """`choose_nodes`, set `serial` from the catalog, `write` each stripe, `seal`; and always `close`."""
+class SegmentWriters:
+    def __init__(
+        self, scheme: Scheme, roster: Roster, convoy: Convoy, tally: Tally, randomness: Randomness
+    ) -> None:
+        self._scheme = scheme
+        self._roster = roster
+        self._convoy = convoy
+        self._tally = tally
+        self._randomness = randomness
+        self._turns = itertools.count(randomness.randrange(scheme.profile.n))
 
-    def __init__(self, cluster: Cluster, write_id: bytes, quorum: int) -> None:
-        self.id = os.urandom(16)
+    async def open(self, write_id: bytes, quorum: int, expected_bytes: int) -> "SegmentWriter":
+        """A new segment, with its nodes chosen."""
+        profile, segment_id, turn = self._scheme.profile, self._randomness.randbytes(16), next(self._turns)
+        shard_bytes = -(-expected_bytes // profile.k)
+
+        def choose() -> list[Node]:
+            nodes = self._roster.nodes.values()
+            return placement.place(
+                segment_id, nodes, profile.racks, profile.nodes_per_rack, shard_bytes, turn
+            )
+
+        nodes = choose()
+        if sum(node.up for node in nodes) < quorum:
+            await self._roster.check()  # Nobody is refused on old news.
+            nodes = choose()
+        writer = SegmentWriter(self._scheme, self._roster, self._convoy, segment_id, write_id, quorum)
+        writer.connect(nodes, self._tally)
+        return writer
+
+
+class SegmentWriter:
+    """Set `serial` from the catalog, `write` each stripe, `seal`; and always `close`."""
+
+    def __init__(
+        self, scheme: Scheme, roster: Roster, convoy: Convoy, segment_id: bytes, write_id: bytes, quorum: int
+    ) -> None:
+        self.id = segment_id
         self.serial = 0
         self.size = 0
         self.nodes: list[Node] = []
-        self._cluster = cluster
+        self._scheme = scheme
+        self._roster = roster
+        self._convoy = convoy
         self._write_id = write_id
         self._quorum = quorum
-        self._shards = [ShardId(segment_id=self.id, index=index) for index in range(cluster.profile.n)]
+        self._shards = [ShardId(segment_id=self.id, index=index) for index in range(scheme.profile.n)]
         self._tables = [bytearray() for _ in self._shards]
         self._outflows: dict[int, Outflow] = {}
         self._faults: dict[int, Fault] = {}
         self._sending: list[asyncio.Task[None]] = []
 
-    async def choose_nodes(self, expected_bytes: int) -> None:
-        cluster, profile = self._cluster, self._cluster.profile
-        shard_bytes = -(-expected_bytes // profile.k)
-        turn = next(cluster.turns)
-
-        def choose() -> list[Node]:
-            nodes = cluster.health.nodes.values()
-            return placement.place(self.id, nodes, profile.racks, profile.nodes_per_rack, shard_bytes, turn)
-
-        self.nodes = choose()
-        if sum(node.up for node in self.nodes) < self._quorum:
-            await cluster.health.check()  # Nobody is refused on old news.
-            self.nodes = choose()
-        tally = cluster.tally("put")
+    def connect(self, nodes: list[Node], tally: Tally) -> None:
+        self.nodes = nodes
         for index, node in enumerate(self.nodes):
             if node.up:
-                self._outflows[index] = Outflow(cluster.health.peer(node), tally, self._patience)
+                self._outflows[index] = Outflow(self._roster.peer(node), tally, self._patience)
             else:
                 self._faults[index] = peer_failed(node.name, f"{node.name} is down").fault
         self._require_quorum()
@@ -75,17 +102,17 @@ class SegmentWriter:
         self.size += size
         await self._settle()
         for index, outflow in self._outflows.items():
-            outflow.add(self._shards[index], self._cluster.geometry.layers, encoded[index])
+            outflow.add(self._shards[index], self._scheme.geometry.layers, encoded[index])
         if any(outflow.worth_sending for outflow in self._outflows.values()):
             self._start(Outflow.flush)
 
     async def seal(self, version: Version | None) -> Written:
         """Returns once a quorum of shards is durable and the other nodes have failed."""
-        geometry = dataclasses.replace(self._cluster.geometry, size=self.size)
+        geometry = dataclasses.replace(self._scheme.geometry, size=self.size)
         descriptor = Segment(
             id=self.id,
-            cluster_id=self._cluster.id,
-            profile=self._cluster.settings.profile,
+            cluster_id=self._scheme.cluster_id,
+            profile=self._scheme.stored_profile,
             geometry=geometry.to_message(),
             digests=[checksums.digest(table) for table in self._tables],
             nodes=[node.name for node in self.nodes],
@@ -94,7 +121,7 @@ class SegmentWriter:
         ).SerializeToString()
         if len(descriptor) > limits.DESCRIPTOR_BYTES:
             raise InvalidArgument("the object has too many segments and parts to describe")
-        await self._cluster.await_company(geometry.shard_bytes)
+        await self._convoy.await_company(geometry.shard_bytes)
         await self._settle()
         for index, outflow in self._outflows.items():
             outflow.seal(self._shards[index], descriptor)
@@ -112,9 +139,9 @@ class SegmentWriter:
 
     def _encode(self, pieces: Sequence[Buffer]) -> list[Buffer]:
         size = len(pieces[0])
-        width = size // self._cluster.geometry.layers
-        parity = empty_pieces(self._cluster.profile.r, size)
-        self._cluster.code.encoder().run(pieces, parity, width)
+        width = size // self._scheme.geometry.layers
+        parity = empty_pieces(self._scheme.profile.r, size)
+        self._scheme.code.encoder().run(pieces, parity, width)
         encoded = [*pieces, *parity]
         for table, piece in zip(self._tables, encoded, strict=True):
             table += checksums.table_entries(piece, width)
@@ -130,7 +157,7 @@ class SegmentWriter:
             log.warning("shard %s.%d was not written: %s", self.id.hex(), index, error)
             self._outflows.pop(index).close()
             self._faults[index] = error.fault
-            await self._cluster.health.blame(error.fault)
+            await self._roster.blame(error.fault)
 
     async def _settle(self) -> None:
         await asyncio.gather(*self._sending)

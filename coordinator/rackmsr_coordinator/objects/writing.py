@@ -5,55 +5,92 @@ durable, then the catalog commits, and only then is the client told.
 """
 
 import asyncio
-import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 
 from sqlalchemy import Connection
 
 from rackmsr_coordinator.catalog import segments, uploads, versions
+from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.segments import Written
 from rackmsr_coordinator.catalog.trash import File
 from rackmsr_coordinator.catalog.versions import Outcome
-from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.objects.buffers import StripeCutter
-from rackmsr_coordinator.objects.segment_writer import SegmentWriter
-from rackmsr_coordinator.upkeep import collector
+from rackmsr_coordinator.objects.segment_writer import SegmentWriter, SegmentWriters
+from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, Unavailable, Unreachable
 from rackmsr_proto.keys import quote
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.storage_pb2 import Extent, Version
 
 # Each new anchor means that another write to the key got through.
 _ANCHOR_ATTEMPTS = 16
 
 
-@asynccontextmanager
-async def writing(cluster: Cluster, version: Version, write_id: bytes) -> AsyncIterator["Write"]:
-    """Whatever the block wrote and did not commit is removed before it is left."""
-    write = Write(cluster, version, write_id)
-    with cluster.holding(write_id):
-        try:
-            yield write
-        except Unavailable as error:
-            if not await write.clean_up():
-                raise Unreachable("the catalog does not answer, and the write may yet take effect") from error
-            raise
-        finally:
-            await write.clean_up()
+# Removes the files of segments that were not committed. False if the catalog could not be told.
+Abandon = Callable[[Sequence[File]], Awaitable[bool]]
+
+
+class Writes:
+    def __init__(
+        self,
+        scheme: Scheme,
+        catalog: Database,
+        leases: Leases,
+        writers: SegmentWriters,
+        abandon: Abandon,
+        clock: Clock,
+    ) -> None:
+        self._scheme = scheme
+        self._catalog = catalog
+        self._leases = leases
+        self._writers = writers
+        self._abandon = abandon
+        self._clock = clock
+
+    @asynccontextmanager
+    async def begin(self, version: Version, write_id: bytes) -> AsyncIterator["Write"]:
+        """Whatever the block wrote and did not commit is removed before it is left."""
+        write = Write(self._scheme, self._catalog, self._writers, self._clock, version, write_id)
+        with self._leases.holding(write_id):
+            try:
+                yield write
+            except Unavailable as error:
+                if not await self._clean_up(write):
+                    raise Unreachable(
+                        "the catalog does not answer, and the write may yet take effect"
+                    ) from error
+                raise
+            finally:
+                await self._clean_up(write)
+
+    async def _clean_up(self, write: "Write") -> bool:
+        leftovers = write.close()
+        return not leftovers or await self._abandon(leftovers)
 
 
 class Write:
     """Fills in the extents, number and time of `version`. The caller sets the rest before the commit."""
 
-    def __init__(self, cluster: Cluster, version: Version, write_id: bytes) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        catalog: Database,
+        writers: SegmentWriters,
+        clock: Clock,
+        version: Version,
+        write_id: bytes,
+    ) -> None:
         self.missing_shards = 0
-        self._cluster = cluster
+        self._scheme = scheme
+        self._catalog = catalog
+        self._writers = writers
+        self._clock = clock
         self._version = version
         self._write_id = write_id
-        self._cutter = StripeCutter(cluster.geometry)
-        stripe_bytes = cluster.geometry.stripe_bytes
-        self._segment_bytes = max(1, cluster.settings.segment_bytes // stripe_bytes) * stripe_bytes
+        self._cutter = StripeCutter(scheme.geometry)
         self._writer: SegmentWriter | None = None
         # The previous segment, which the nodes make durable while the next one arrives.
         self._sealing: tuple[SegmentWriter, asyncio.Task[Written]] | None = None
@@ -64,9 +101,9 @@ class Write:
     async def add(self, data: memoryview) -> None:
         self._cutter.add(data)
         # One byte is kept back, since the last segment must be known to be the last: it is the anchor.
-        while self._cutter.size > self._cluster.geometry.stripe_bytes:
-            writer = await self._write_stripe(self._segment_bytes)
-            if writer.size == self._segment_bytes:
+        while self._cutter.size > self._scheme.geometry.stripe_bytes:
+            writer = await self._write_stripe(self._scheme.segment_bytes)
+            if writer.size == self._scheme.segment_bytes:
                 await self._await_sealing()
                 self._add_extent(writer)
                 self._sealing, self._writer = (writer, asyncio.create_task(writer.seal(None))), None
@@ -75,14 +112,12 @@ class Write:
         version = self._version
         for _ in range(_ANCHOR_ATTEMPTS):
             await self._finish(anchor=True)
-            outcome = await self._cluster.catalog.write(
-                versions.commit, version, self._write_id, self._written
-            )
+            outcome = await self._catalog.write(versions.commit, version, self._write_id, self._written)
             if outcome is Outcome.INSTALLED:
                 kept = {extent.segment_id for extent in version.extents} | {self._written[-1].id}
                 self._keep([segment for segment in self._written if segment.id in kept])
             elif outcome is Outcome.NEEDLESS:
-                earlier = await self._cluster.catalog.read(versions.committed, version.key, self._write_id)
+                earlier = await self._catalog.read(versions.committed, version.key, self._write_id)
                 version.CopyFrom(earlier or version)
             if outcome is not Outcome.OUTRUN:
                 return
@@ -90,13 +125,11 @@ class Write:
 
     async def commit_part(self, number: int) -> None:
         await self._finish(anchor=False)
-        await self._cluster.catalog.write(
-            uploads.add_part, self._write_id, number, self._version, self._written
-        )
+        await self._catalog.write(uploads.add_part, self._write_id, number, self._version, self._written)
         self._keep(self._written)
 
-    async def clean_up(self) -> bool:
-        """End all sending, and remove the segments that were not committed. False if that has to wait."""
+    def close(self) -> list[File]:
+        """End all sending. Returns, once, the files of the segments that were not committed."""
         if self._sealing:
             writer, task = self._sealing
             if task.done() and not task.cancelled():
@@ -107,10 +140,7 @@ class Write:
             self._writer.close()
         leftovers = [file for files in self._uncommitted.values() for file in files]
         self._uncommitted.clear()
-        if not leftovers:
-            return True
-        # In a task of its own, which goes on if the client hangs up.
-        return await asyncio.shield(self._cluster.in_background(collector.abandon(self._cluster, leftovers)))
+        return leftovers
 
     def _keep(self, committed: list[Written]) -> None:
         for segment in committed:
@@ -125,7 +155,7 @@ class Write:
         elif anchor:
             self._writer = await self._open(0)
         await self._await_sealing()
-        version.modified_ns = time.time_ns()
+        version.modified_ns = self._clock.time_ns()
         # The clock orders writes that the catalog has forgotten; the catalog, those close in time.
         version.number = max(version.modified_ns, self._newest_number + 1)
         if self._writer:
@@ -138,16 +168,15 @@ class Write:
         return writer
 
     async def _open(self, expected_bytes: int) -> SegmentWriter:
-        cluster, version = self._cluster, self._version
-        writer = SegmentWriter(cluster, self._write_id, cluster.quorum(version))
-        await writer.choose_nodes(expected_bytes)
+        version = self._version
+        writer = await self._writers.open(self._write_id, self._scheme.quorum(version), expected_bytes)
 
         def register(db: Connection) -> tuple[int, int]:
             nodes = [node.id for node in writer.nodes]
             serial = segments.register(db, writer.id, version.key, self._write_id, nodes)
             return serial, versions.newest_number(db, version.key)
 
-        writer.serial, self._newest_number = await cluster.catalog.jot(register)
+        writer.serial, self._newest_number = await self._catalog.jot(register)
         self._uncommitted[writer.id] = [
             File(node.id, writer.id, index) for index, node in enumerate(writer.nodes)
         ]

@@ -1,6 +1,5 @@
 """Builds a repair's report, keeping what was measured apart from what was computed. Pure."""
 
-import time
 from collections.abc import Sequence
 
 from rackmsr_codec import Profile
@@ -10,6 +9,7 @@ from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.repair.decide import Decision
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.meter import crosses_racks
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import RepairReport
 from rackmsr_proto.v1.relayer_pb2 import RebuildProgress
 
@@ -18,11 +18,12 @@ _FAULTS_KEPT = 100
 
 class Account:
     def __init__(
-        self, profile: Profile, strategy: str, *, automatic: bool = False, dry_run: bool = False
+        self, profile: Profile, clock: Clock, strategy: str, *, automatic: bool = False, dry_run: bool = False
     ) -> None:
         self.report = RepairReport(strategy=strategy, automatic=automatic, dry_run=dry_run)
         self._profile = profile
-        self._started = time.monotonic()
+        self._clock = clock
+        self._started = self._clock.monotonic()
         self._cases: dict[str, RepairReport.Case] = {}
         self._unrecoverable: set[str] = set()
 
@@ -67,8 +68,8 @@ class Account:
 
     def close(self) -> RepairReport:
         self.report.unrecoverable.extend(sorted(self._unrecoverable))
-        self.report.seconds = time.monotonic() - self._started
-        self.report.finished_ns = time.time_ns()
+        self.report.seconds = self._clock.monotonic() - self._started
+        self.report.finished_ns = self._clock.time_ns()
         return self.report
 
     def _describe(self, step: Step, placement: Sequence[Node]) -> str:

@@ -2,18 +2,19 @@
 
 import asyncio
 import logging
-import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
+from rackmsr_codec import Profile
 from rackmsr_codec.repair import Step
 from rackmsr_coordinator.catalog import ledger, queue
+from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.segments import Stored
-from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.decide import Decision, Situation, decide
@@ -21,6 +22,8 @@ from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
 from rackmsr_coordinator.upkeep import scrubber
 from rackmsr_proto.errors import PeerFault, peer_failed
 from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.meter import Meter
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Fault
 
 log = logging.getLogger(__name__)
@@ -41,8 +44,23 @@ class Policy:
 class Batches:
     """The batches of one repair, which share an account and a memory of what has failed."""
 
-    def __init__(self, cluster: Cluster, policy: Policy, account: Account) -> None:
-        self._cluster = cluster
+    def __init__(
+        self,
+        coordinator: str,
+        profile: Profile,
+        catalog: Database,
+        roster: Roster,
+        meter: Meter,
+        clock: Clock,
+        policy: Policy,
+        account: Account,
+    ) -> None:
+        self._coordinator = coordinator
+        self._profile = profile
+        self._catalog = catalog
+        self._roster = roster
+        self._meter = meter
+        self._clock = clock
         self._policy = policy
         self._account = account
         self._strikes: Counter[str] = Counter()
@@ -57,16 +75,15 @@ class Batches:
 
     async def run(self, serials: Sequence[int]) -> None:
         """Ends because every failure marks a shard, strikes a peer or rules out a suspect."""
-        cluster = self._cluster
         # Were a mark ever not to stick, this would still end the loop.
-        for _ in range(len(serials) * cluster.profile.n + _STRIKES * 2 * len(cluster.health.nodes)):
-            tasks = await cluster.catalog.read(queue.load, serials)
-            if any(shard.node not in cluster.health.nodes for task in tasks for shard in task.segment.shards):
-                await cluster.health.check()
+        for _ in range(len(serials) * self._profile.n + _STRIKES * 2 * len(self._roster.nodes)):
+            tasks = await self._catalog.read(queue.load, serials)
+            if any(shard.node not in self._roster.nodes for task in tasks for shard in task.segment.shards):
+                await self._roster.check()
             planned = dict(await asyncio.to_thread(list, filter(None, map(self._plan, tasks))))
-            failed: set[Work] = set()
+            failed: dict[Work, None] = {}
             while works := [work for work in planned if work.steps and work not in failed]:
-                failed.update(await self._run_orders(list(next_orders(works))))
+                failed |= dict.fromkeys(await self._run_orders(list(next_orders(works))))
                 await self._commit(works)
             for work, decision in planned.items():
                 if not work.steps:
@@ -75,27 +92,27 @@ class Batches:
             if not failed:
                 return
             serials = [work.segment.serial for work in failed]
-            await cluster.health.check()
+            await self._roster.check()
 
     def _plan(self, task: queue.Task) -> tuple[Work, Decision] | None:
-        segment, health = task.segment, self._cluster.health
+        segment, roster = task.segment, self._roster
         avoided = {name for name, strikes in self._strikes.items() if strikes >= _STRIKES}
         relayers = {
             rack: relayer
-            for rack, relayer in health.trusted_relayers().items()
+            for rack, relayer in roster.trusted_relayers().items()
             if relayer.name not in avoided and relayer is not self._suspect(segment)
         }
-        if self._wrong[segment.id] > len(health.relayers) + 1:
+        if self._wrong[segment.id] > len(roster.relayers) + 1:
             self._account.fault(f"segment {segment.id.hex()} comes out wrong whichever relayer is left out")
             return None
         situation = Situation(
-            self._cluster.profile,
-            dict(health.nodes),
+            self._profile,
+            dict(roster.nodes),
             relayers.keys(),
             avoided,
             self._policy.strategy,
             self._policy.heal or task.urgent,
-            time.time() - (0 if task.urgent else self._policy.delay_seconds),
+            self._clock.time() - (0 if task.urgent else self._policy.delay_seconds),
         )
         decision = decide(segment, task.littered, situation)
         if decision.unrecoverable:
@@ -109,7 +126,7 @@ class Batches:
             *(Copy(tuple(indexes)) for indexes in by_rack.values()),
             *(decision.plan.steps if decision.plan else ()),
         ]
-        placement = [health.nodes[shard.node] for shard in segment.shards]
+        placement = [roster.nodes[shard.node] for shard in segment.shards]
         return Work(segment, placement, decision.targets, steps, relayers), decision
 
     async def _run_orders(self, orders: Sequence[Order]) -> list[Work]:
@@ -139,14 +156,14 @@ class Batches:
     async def _send(self, order: Order, bytes_per_second: int) -> tuple[int, Fault | None]:
         finished, fault = 0, None
         try:
-            host = self._cluster.health.peer(order.host)
+            host = self._roster.peer(order.host)
             async for progress in host.stream(methods.REBUILD, order.request(bytes_per_second)):
                 if order.copying:
                     for flow in progress.flows:
                         flow.operation = "drain"
                 else:
                     self._account.measured(progress)
-                self._cluster.meter.add(progress.flows)
+                self._meter.add(progress.flows)
                 finished, fault = (
                     progress.finished_jobs,
                     progress.fault if progress.HasField("fault") else None,
@@ -160,7 +177,7 @@ class Batches:
     async def _learn_from(self, fault: Fault, failed: Sequence[Work]) -> None:
         log.warning("planning again: %s", fault.message)
         self._account.fault(fault.message)
-        await self._cluster.health.blame(fault)
+        await self._roster.blame(fault)
         if fault.kind in (Fault.PEER_FAILED, Fault.DISK_FULL):
             self._strikes[fault.peer] += 1
         elif fault.kind == Fault.WRONG_RESULT:
@@ -171,30 +188,30 @@ class Batches:
 
     async def _verify_sources(self, segment: Stored) -> None:
         for index, shard in enumerate(segment.shards):
-            node = self._cluster.health.nodes[shard.node]
+            node = self._roster.nodes[shard.node]
             if node.up and shard.state == ShardState.SOUND:
                 try:
-                    for fault in await scrubber.verify(self._cluster, node, [(segment, index)]):
+                    for fault in await scrubber.verify(self._roster, node, [(segment, index)]):
                         self._account.fault(fault.message)
                 except PeerFault as error:
-                    await self._cluster.health.blame(error.fault)
+                    await self._roster.blame(error.fault)
 
     def _suspect(self, segment: Stored) -> Member | None:
         """A sum hides which helper was wrong. After one plain retry, each relayer is left out in turn."""
-        relayers = [relayer for _, relayer in sorted(self._cluster.health.relayers.items())]
+        relayers = [relayer for _, relayer in sorted(self._roster.relayers.items())]
         turn = self._wrong[segment.id] - 2
         return relayers[turn] if 0 <= turn < len(relayers) else None
 
     def _name_culprit(self, work: Work) -> None:
         if suspect := self._suspect(work.segment):
             message = f"{suspect.name} gives wrong results: a shard came out right only without it"
-            self._cluster.health.distrust(suspect.name, message)
+            self._roster.distrust(suspect.name, message)
             self._account.fault(message)
         self._wrong.pop(work.segment.id, None)
 
     async def _commit(self, works: Sequence[Work]) -> None:
         placed: list[tuple[Stored, dict[int, int]]] = []
-        width = self._cluster.profile.nodes_per_rack
+        width = self._profile.nodes_per_rack
         for work in works:
             # A rack's shards move to another rack all at once, or the segment would span too many racks.
             ready = {
@@ -206,17 +223,17 @@ class Batches:
                 placed.append((work.segment, ready))
                 self._account.rebuilt(work.segment, len(self._rebuilt(work.segment, ready)))
                 work.written = {index: node for index, node in work.written.items() if index not in ready}
-        flows = self._cluster.meter.take()
+        flows = self._meter.take()
 
         def record(db: Connection) -> None:
-            queue.record_placed(db, self._cluster.name, placed)
+            queue.record_placed(db, self._coordinator, placed)
             ledger.add_flows(db, flows)
 
-        await self._cluster.catalog.write(record)
+        await self._catalog.write(record)
 
     def _rebuilt(self, segment: Stored, written: Mapping[int, object]) -> list[int]:
         """Those of the written shards that were missing, as opposed to drained."""
-        nodes = self._cluster.health.nodes
+        nodes = self._roster.nodes
         shards = [(index, segment.shards[index]) for index in written]
         return [
             index for index, shard in shards if shard.state != ShardState.SOUND or not nodes[shard.node].up

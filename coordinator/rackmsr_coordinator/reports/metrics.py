@@ -1,6 +1,5 @@
 """Prometheus metrics. Latencies are this coordinator's; all else is the whole cluster's."""
 
-import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import aclosing, contextmanager
 from typing import Any
@@ -12,13 +11,15 @@ from prometheus_client.registry import Collector
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_proto.rpc.methods import Method
 from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import StatusReply, TrafficReply
 
 _BUCKET_SECONDS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
 
 class Metrics:
-    def __init__(self, coordinator: str) -> None:
+    def __init__(self, coordinator: str, clock: Clock) -> None:
+        self._clock = clock
         self._coordinator = coordinator
         self._latency = Histogram(
             "rackmsr_request_seconds",
@@ -52,7 +53,7 @@ class Metrics:
 
     @contextmanager
     def _timing(self, method: str) -> Iterator[None]:
-        started, status = time.monotonic(), "CANCELLED"
+        started, status = self._clock.monotonic(), "CANCELLED"
         try:
             yield
             status = "OK"
@@ -60,7 +61,7 @@ class Metrics:
             status = error.status.name if isinstance(error, RackmsrError) else "INTERNAL"
             raise
         finally:
-            self._latency.labels(self._coordinator, method, status).observe(time.monotonic() - started)
+            self._latency.labels(self._coordinator, method, status).observe(self._clock.monotonic() - started)
 
 
 class _Snapshot(Collector):

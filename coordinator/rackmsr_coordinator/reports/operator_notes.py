@@ -8,9 +8,9 @@ from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import active_by_rack
 
 
-def waiting(health: Roster, profile: Profile, missing_by_node: Mapping[int, int]) -> Iterator[str]:
+def waiting(roster: Roster, profile: Profile, missing_by_node: Mapping[int, int]) -> Iterator[str]:
     """Why missing shards have nowhere to be rebuilt."""
-    members = active_by_rack(health.nodes.values())
+    members = active_by_rack(roster.nodes.values())
     usable = {rack: sum(node.accepts(1) for node in nodes) for rack, nodes in members.items()}
     spare_rack = sum(count >= profile.nodes_per_rack for count in usable.values()) >= profile.racks
     for rack, nodes in sorted(members.items()):
@@ -27,14 +27,14 @@ def waiting(health: Roster, profile: Profile, missing_by_node: Mapping[int, int]
                 f"{node.name} is {'full' if node.up else 'down'} and {rack} has no spare node: "
                 f"{_shards(missing_by_node[node.id])} for it, or for `rackmsr node add {rack}`"
             )
-    if missing_by_node and not health.trusted_relayers():
+    if missing_by_node and not roster.trusted_relayers():
         yield "no relayer is up, and repairs wait for one"
 
 
-def warnings(health: Roster, orphan_segments: int) -> Iterator[str]:
-    if health.catalog_state == "lost":
+def warnings(roster: Roster, orphan_segments: int) -> Iterator[str]:
+    if roster.catalog_state == "lost":
         yield "the catalog is lost, but the nodes hold data, which is kept. Run `rackmsr recover-catalog`"
-    elif unknown := sum(node.unknown_shards for node in health.serving()):
+    elif unknown := sum(node.unknown_shards for node in roster.serving()):
         yield (
             f"the nodes hold {unknown:,} shards that the catalog does not know: is it an old copy? "
             "They are kept. Run `rackmsr recover-catalog`"
@@ -44,8 +44,8 @@ def warnings(health: Roster, orphan_segments: int) -> Iterator[str]:
             f"{orphan_segments:,} segments belong to no whole object. With every node up, run "
             "`rackmsr recover-catalog` again, with --discard-orphans to delete what is still left"
         )
-    yield from health.distrusted().values()
-    for node in health.serving():
+    yield from roster.distrusted().values()
+    for node in roster.serving():
         if node.up and not node.report.free_bytes:
             yield f"the disk of {node.name} is full"
         if node.membership == Membership.DRAINING:

@@ -2,53 +2,62 @@
 
 import asyncio
 import logging
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 
 from rackmsr_coordinator.catalog import damage, members, stray_files, trash
+from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState
 from rackmsr_coordinator.catalog.segments import Shard
 from rackmsr_coordinator.catalog.trash import File
-from rackmsr_coordinator.cluster import Cluster
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.upkeep.collector import shard_list
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.chores import Spawn
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Empty
 
 log = logging.getLogger(__name__)
 
 
 class Reconciler:
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+    def __init__(self, catalog: Database, roster: Roster, clock: Clock, spawn: Spawn) -> None:
+        self._catalog = catalog
+        self._roster = roster
+        self._clock = clock
+        self._spawn = spawn
         self._running: dict[int, asyncio.Task[None]] = {}
         # By node, the segments to look at again.
         self._unsettled: dict[int, set[int]] = {}
 
     def start_changed(self) -> list[asyncio.Task[None]]:
         """Begin on each node that has restarted, or noticed a change to its folder, since its last pass."""
-        health = self._cluster.health
-        if health.catalog_state != "ready":
+        roster = self._roster
+        if roster.catalog_state != "ready":
             return []
-        for node in health.serving():
+        for node in roster.serving():
             task = self._running.get(node.id)
-            if node.up and node.report.incarnation != node.reconciled and (task is None or task.done()):
-                self._running[node.id] = self._cluster.in_background(self._take_in_change(node))
+            if (
+                node.up
+                and node.report.incarnation != node.settled_incarnation
+                and (task is None or task.done())
+            ):
+                self._running[node.id] = self._spawn(self._take_in_change(node))
         return [task for task in self._running.values() if not task.done()]
 
     async def catch_up(self, timeout: float | None = None) -> None:
         """Ask the nodes now, and wait until the catalog has taken in what changed on them."""
-        await self._cluster.health.check()
+        await self._roster.check()
         for _ in range(2):  # A pass that was under way may have begun before the change.
             if tasks := self.start_changed():
                 await asyncio.wait(tasks, timeout=timeout)
 
     async def reconcile_all(self, *, note_unknown: bool = False) -> list[Node]:
         """Returns the nodes that could not be checked. `note_unknown` records sightings for a recovery."""
-        nodes = self._cluster.health.serving()
+        nodes = self._roster.serving()
         done = await asyncio.gather(*(self.reconcile(node, note_unknown=note_unknown) for node in nodes))
         return [node for node, succeeded in zip(nodes, done, strict=True) if not succeeded]
 
@@ -59,9 +68,9 @@ class Reconciler:
             await self._find_missing(node)
             node.unknown_shards = unknown = await self._find_extra(node, note_unknown)
         except PeerFault as error:
-            await self._cluster.health.blame(error.fault)
+            await self._roster.blame(error.fault)
             return False
-        await self._cluster.catalog.jot(members.update_node, node.id, unknown_shards=unknown)
+        await self._catalog.jot(members.update_node, node.id, unknown_shards=unknown)
         return True
 
     async def _take_in_change(self, node: Node) -> None:
@@ -69,10 +78,10 @@ class Reconciler:
 
         Such a write may have reached the node before it was wiped, and be committed after the pass.
         """
-        catalog, incarnation = self._cluster.catalog, node.report.incarnation
+        catalog, incarnation = self._catalog, node.report.incarnation
         try:
             busy = await catalog.read(damage.being_written)
-            if node.compared == incarnation:
+            if node.compared_incarnation == incarnation:
                 unsettled = self._unsettled[node.id]
                 await self._compare(node, await catalog.read(damage.held_among, node.id, unsettled - busy))
                 unsettled &= busy
@@ -80,17 +89,17 @@ class Reconciler:
                 unsettled = busy
             else:
                 return
-            node.compared, self._unsettled[node.id] = incarnation, unsettled
+            node.compared_incarnation, self._unsettled[node.id] = incarnation, unsettled
             if not unsettled:
                 await catalog.jot(members.update_node, node.id, reconciled=incarnation)
-                node.reconciled = incarnation
+                node.settled_incarnation = incarnation
         except PeerFault as error:
-            await self._cluster.health.blame(error.fault)
+            await self._roster.blame(error.fault)
         except Exception:
             log.exception("could not check the files of %s", node.name)
 
     async def _find_missing(self, node: Node) -> None:
-        catalog, after = self._cluster.catalog, 0
+        catalog, after = self._catalog, 0
         states = (*KEPT, SegmentState.ORPHAN)
         while held := await catalog.read(damage.held_by, node.id, after, limits.PAGE_ENTRIES, states):
             after = held[-1].serial
@@ -111,25 +120,25 @@ class Reconciler:
                 log.warning(
                     "%d shards on %s are %s", len(found), node.name, "gone" if found is gone else "back"
                 )
-                await self._cluster.catalog.jot(damage.mark, node.id, found, state)
+                await self._catalog.jot(damage.mark, node.id, found, state)
 
     async def _find_extra(self, node: Node, note_unknown: bool) -> int:
         """Returns how many files the catalog has never heard of. Those are left alone."""
-        catalog, unknown = self._cluster.catalog, 0
-        async for page in self._cluster.health.peer(node).stream(methods.INVENTORY, Empty()):
+        catalog, unknown = self._catalog, 0
+        async for page in self._roster.peer(node).stream(methods.INVENTORY, Empty()):
             files = [File(node.id, shard.segment_id, shard.index) for shard in page.shards]
             found = await catalog.read(stray_files.sort_files, files)
             unknown += len(found.unknown)
             if note_unknown:
                 await catalog.jot(stray_files.add_sightings, found.unknown)
             if found.late:
-                await catalog.jot(trash.add, found.late, time.time())
+                await catalog.jot(trash.add, found.late, self._clock.time())
             if found.elsewhere:
                 await self._settle_copies(found.elsewhere)
         return unknown
 
     async def _settle_copies(self, copies: Sequence[tuple[File, Shard]]) -> None:
-        nodes = self._cluster.health.nodes
+        nodes = self._roster.nodes
         by_holder: defaultdict[int, list[File]] = defaultdict(list)
         for file, shard in copies:
             by_holder[shard.node].append(file)
@@ -138,13 +147,11 @@ class Reconciler:
             # The catalog may be an old one, so a copy goes only if the other is seen to be there.
             absent = await self.absent(nodes[holder], files) if nodes[holder].up else None
             if absent:
-                await self._cluster.catalog.jot(damage.mark, holder, list(absent), ShardState.MISSING)
+                await self._catalog.jot(damage.mark, holder, list(absent), ShardState.MISSING)
             for file in files:
                 seen = absent is not None and (file.segment_id, file.position) not in absent
-                await self._cluster.catalog.jot(
-                    stray_files.settle_copy, file, rack_of, holder if seen else None
-                )
+                await self._catalog.jot(stray_files.settle_copy, file, rack_of, holder if seen else None)
 
     async def absent(self, node: Node, files: Sequence[File]) -> set[tuple[bytes, int]]:
-        reply = await self._cluster.health.peer(node).call(methods.FIND_MISSING, shard_list(files))
+        reply = await self._roster.peer(node).call(methods.FIND_MISSING, shard_list(files))
         return {(shard.segment_id, shard.index) for shard in reply.shards}

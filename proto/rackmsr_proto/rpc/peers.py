@@ -5,7 +5,7 @@ pings the peer over a second connection, and gives up when the pings go unanswer
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from functools import partial
 from types import TracebackType
@@ -15,14 +15,14 @@ import grpc
 from google.protobuf.message import Message
 
 from rackmsr_proto.errors import PeerFault, blame, peer_failed
-from rackmsr_proto.rpc import channels, methods
+from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.rpc.methods import Method
+from rackmsr_proto.rpc.network import Call, Line, Network, Request
 from rackmsr_proto.rpc.shuttle import Shuttle
 from rackmsr_proto.v1.node_pb2 import Answers, Batch
 from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply, PingRequest
-from rackmsr_proto.v1.settings_pb2 import Settings
 
-T = TypeVar("T")
 Reply = TypeVar("Reply")
 
 # For how many seconds the peer may show no sign of life. Asked again as the wait goes on.
@@ -42,61 +42,22 @@ def usual_patience() -> float:
 class Peers:
     """A process's connections, opened on first use."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.authorization = channels.bearer(channels.read_token(settings.cluster_token_file))
+    def __init__(self, network: Network, spawn: Spawn) -> None:
         self.isolated = False
-        self._tls = None
-        if settings.ca_file:
-            files = (settings.ca_file, settings.key_file, settings.certificate_file)
-            self._tls = grpc.ssl_channel_credentials(*map(channels.read_credential, files))
+        self.network = network
+        self.spawn = spawn
         self._peers: dict[str, Peer] = {}
-        self._chores: set[asyncio.Task[Any]] = set()
 
     def get(self, endpoint: Endpoint) -> "Peer":
         peer = self._peers.get(endpoint.name)
         if peer is None or (peer.address, peer.rack) != (endpoint.address, endpoint.rack):
             if peer:
-                self.in_background(peer.close(_STALL_SECONDS))
+                self.spawn(peer.close(_STALL_SECONDS))
             peer = self._peers[endpoint.name] = Peer(self, endpoint)
         return peer
 
-    def connect(self, address: str) -> grpc.aio.Channel:
-        if self._tls:
-            return grpc.aio.secure_channel(address, self._tls, channels.CLIENT_OPTIONS)
-        return grpc.aio.insecure_channel(address, channels.CLIENT_OPTIONS)
-
-    def in_background(self, chore: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        task = asyncio.create_task(chore)
-        self._chores.add(task)
-        task.add_done_callback(self._chores.discard)
-        return task
-
     async def close(self) -> None:
-        for chore in self._chores:
-            chore.cancel()
         await asyncio.gather(*(peer.close() for peer in self._peers.values()))
-
-
-class _Line:
-    """One connection to a peer."""
-
-    def __init__(self, peers: Peers, address: str) -> None:
-        self._peers = peers
-        self._address = address
-        self.channel: grpc.aio.Channel | None = None
-        self._callables: dict[Method[Any, Any], Any] = {}
-
-    def callable(self, method: Method[Any, Any]) -> Any:
-        # A failed channel would refuse calls until its back-off ends; a new one tries at once.
-        if self.channel is None or self.channel.get_state() is grpc.ChannelConnectivity.TRANSIENT_FAILURE:
-            if self.channel:
-                self._peers.in_background(self.channel.close(_PING_SECONDS))
-            self.channel = self._peers.connect(self._address)
-            self._callables.clear()
-        if method not in self._callables:
-            create = getattr(self.channel, method.shape)
-            self._callables[method] = create(method.path, methods.serialize, method.parse_reply)
-        return self._callables[method]
 
 
 class Peer:
@@ -107,27 +68,27 @@ class Peer:
         self.endpoint = Endpoint(name=self.name, rack=self.rack, address=self.address)
         self.pings_answered = 0
         self._peers = peers
-        self._work = _Line(peers, self.address)
-        self._pings = _Line(peers, self.address)
+        self._work = peers.network.line(self.name, self.address)
+        self._pings = peers.network.line(self.name, self.address)
         self._probe: asyncio.Task[None] | None = None
         self._shuttles: dict[Method[Batch, Answers], Shuttle] = {}
 
-    def open(self, method: Method[Any, Any], request: Message | bytes | None = None) -> Any:
-        """Start a call and return gRPC's handle, whose every await belongs inside `watch`."""
+    def open(self, method: Method[Any, Any], request: Request | None = None) -> Call:
+        """Start a call, whose every await belongs inside `watch`."""
         return self._start(self._work, method, request, None)
 
     def submit(self, method: Method[Batch, Answers], request: bytes) -> "asyncio.Future[bytes]":
         """Send a small request with the next batch. Await the reply inside `watch`."""
         self._require_network()
         if method not in self._shuttles:
-            self._shuttles[method] = Shuttle(self.name, partial(self.open, method), self._peers.in_background)
+            self._shuttles[method] = Shuttle(self.name, partial(self.open, method), self._peers.spawn)
         return self._shuttles[method].submit(request)
 
     def watch(self, patience: Patience = usual_patience) -> "_Watch":
         return _Watch(self, patience)
 
     async def call(
-        self, method: Method[Any, Reply], request: Message | bytes, patience: Patience = usual_patience
+        self, method: Method[Any, Reply], request: Request, patience: Patience = usual_patience
     ) -> Reply:
         async with self.watch(patience):
             reply: Reply = await self.open(method, request)
@@ -156,12 +117,11 @@ class Peer:
     def probe(self) -> None:
         """See that a ping is under way. An answer shows in `pings_answered`."""
         if self._probe is None or self._probe.done():
-            self._probe = self._peers.in_background(self._ping_quietly())
+            self._probe = self._peers.spawn(self._ping_quietly())
 
     async def close(self, grace: float | None = None) -> None:
         for line in (self._pings, self._work):
-            if line.channel:
-                await line.channel.close(grace)
+            await line.close(grace)
 
     async def _ping_quietly(self) -> None:
         with suppress(PeerFault):  # The watcher that asked counts the silence.
@@ -172,15 +132,10 @@ class Peer:
             raise peer_failed(self.name, f"{self.name} is out of reach: this process is isolated")
 
     def _start(
-        self, line: _Line, method: Method[Any, Any], request: Message | bytes | None, timeout: float | None
-    ) -> Any:
+        self, line: Line, method: Method[Any, Any], request: Request | None, timeout: float | None
+    ) -> Call:
         self._require_network()
-        metadata = (
-            (channels.AUTHORIZATION, self._peers.authorization),
-            (channels.ADDRESSEE, self.name),
-            (channels.REQUEST_ID, channels.request_id.get()),
-        )
-        return line.callable(method)(request, timeout=timeout, metadata=metadata)
+        return line.start(method, request, timeout)
 
 
 class _Watch:

@@ -31,7 +31,11 @@ async def start_server(settings: Settings, handlers: Handlers) -> grpc.aio.Serve
     services = sorted({method.service for method in handlers})
     checker = health.aio.HealthServicer()
     for service in services:
-        table = {m.name: _adapt(m, handler) for m, handler in handlers.items() if m.service == service}
+        table = {
+            method.name: getattr(grpc, f"{method.shape}_rpc_method_handler")(behaviour(method, handler))
+            for method, handler in handlers.items()
+            if method.service == service
+        }
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, table)])
         await checker.set(service, health_pb2.HealthCheckResponse.SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(checker, server)
@@ -108,7 +112,11 @@ async def _abort(context: Context, error: RackmsrError) -> NoReturn:
     await context.abort(code, detail, metadata)
 
 
-def _adapt(method: Method[Any, Any], handler: Callable[[Any], Any]) -> Any:
+def behaviour(
+    method: Method[Any, Any], handler: Callable[[Any], Any]
+) -> Callable[[Any, Context], Awaitable[bytes | None]]:
+    """Serves one call, from bytes to bytes. Of its context it uses only `write` and `abort`."""
+
     def parse(raw: bytes) -> Any:
         try:
             return method.parse_request(raw)
@@ -135,7 +143,7 @@ def _adapt(method: Method[Any, Any], handler: Callable[[Any], Any]) -> Any:
             await _abort(context, RackmsrError(f"internal error ({type(error).__name__}); {where}"))
         return None
 
-    return getattr(grpc, f"{method.shape}_rpc_method_handler")(behave)
+    return behave
 
 
 async def _deliver(context: Context, replies: AsyncIterator[Message | bytes]) -> None:

@@ -6,7 +6,7 @@ each shard. One batch travels at a time, so requests that arrive meanwhile share
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ import grpc
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, blame, peer_failed
 from rackmsr_proto.rpc import channels
+from rackmsr_proto.rpc.chores import Spawn
+from rackmsr_proto.rpc.network import Call
 from rackmsr_proto.v1.node_pb2 import Answers, Batch
 
 # An open call is kept alive by pings, which an idle cluster should not pay for.
@@ -30,12 +32,7 @@ class _Passenger(NamedTuple):
 class Shuttle:
     """Each caller bounds its own wait, and gRPC's keepalive that of the call."""
 
-    def __init__(
-        self,
-        peer: str,
-        open_call: Callable[[], Any],
-        spawn: Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]],
-    ) -> None:
+    def __init__(self, peer: str, open_call: Callable[[], Call], spawn: Spawn) -> None:
         self._peer = peer
         self._open_call = open_call
         self._spawn = spawn

@@ -15,6 +15,8 @@ import uvloop
 from google.protobuf import json_format
 
 from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.rpc.chores import Chores
+from rackmsr_proto.rpc.grpc_network import GrpcNetwork
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers, check_exposure, start_server
 from rackmsr_proto.runtime.logs import start_logging
@@ -52,7 +54,8 @@ async def _serve(role: Role, settings: Settings) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
-    peers = Peers(settings)
+    chores = Chores()
+    peers = Peers(GrpcNetwork(settings, chores.spawn), chores.spawn)
     try:
         async with role(settings, peers) as handlers:
             server = await start_server(settings, handlers)
@@ -68,7 +71,9 @@ async def _serve(role: Role, settings: Settings) -> None:
                 else:
                     server = await start_server(settings, handlers)
             await server.stop(_STOP_GRACE_SECONDS)
+            chores.cancel()  # Before the role lets go of what they use.
     finally:
+        chores.cancel()
         await peers.close()
     log.info("stopped")
 

@@ -9,31 +9,30 @@ Every method blocks, and may be called from any thread.
 """
 
 import errno
-import fcntl
 import logging
-import os
 import re
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import closing, contextmanager, suppress
 
 from rackmsr_proto import checksums
 from rackmsr_proto.errors import InvalidArgument, PeerFault, RackmsrError, peer_failed
 from rackmsr_proto.frames import Buffer
+from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.peer_pb2 import Fault, PingReply, ShardId
 from rackmsr_server.node import identity, shard_file
+from rackmsr_server.node.files import Advice, Files
 from rackmsr_server.node.shard_file import Damaged, ShardReader
 
 log = logging.getLogger(__name__)
 
+_LABEL, _SHARDS, _INCOMING, _RESERVE = "node.json", "shards", "incoming", "reserve"
 _SHARD_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]{0,2})")
 _RESERVE_FILE_BYTES = 64 << 10
 # Data stops short of the end of the file system by the smaller of these, which leaves room for deletions.
 _HEADROOM_BYTES = 16 << 20
 _HEADROOM_SHARE = 0.02
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
 
 
 def shard_name(shard: ShardId) -> str:
@@ -45,25 +44,30 @@ def shard_name(shard: ShardId) -> str:
 class Incoming:
     """A file that is not yet visible."""
 
-    def __init__(self, folder: Path, name: str) -> None:
+    def __init__(self, files: Files, temporary_name: str, name: str) -> None:
         self.name = name
-        self.path = f"{folder}/{os.urandom(8).hex()}"
-        self.fd = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         self.size = 0
         self.table = bytearray()
+        self._files = files
+        self._path = f"{_INCOMING}/{temporary_name}"
+        self._file = files.create(self._path)
 
     def write(self, data: Buffer) -> None:
-        view = memoryview(data)
-        while view:
-            written = os.write(self.fd, view)
-            self.size += written
-            view = view[written:]
+        self._file.append(data)
+        self.size += len(data)
+
+    def sync(self) -> None:
+        self._file.sync()
+
+    def move_to(self, path: str) -> None:
+        self._files.rename(self._path, path)
+        self._path = ""
 
     def close(self) -> None:
-        """Also removes the file, unless it was published."""
-        os.close(self.fd)
-        if self.path:
-            Path(self.path).unlink(missing_ok=True)
+        """Also removes the file, unless it was moved."""
+        self._file.close()
+        if self._path:
+            self._files.remove(self._path)
 
 
 class _Blaming:
@@ -83,20 +87,17 @@ class _Blaming:
 
 
 class Disk:
-    def __init__(self, root: Path, node: str, cluster_id: str, capacity_bytes: int = 0) -> None:
+    def __init__(
+        self, files: Files, randomness: Randomness, node: str, cluster_id: str, capacity_bytes: int = 0
+    ) -> None:
         self.node = node
-        self._root = root
+        self._files = files
+        self._randomness = randomness
         self._label = identity.Label(cluster_id, node)
         self._capacity_bytes = capacity_bytes
-        self._shards = root / "shards"
-        self._incoming = root / "incoming"
-        # As text, since pathlib is slow for what is done for every shard.
-        self._prefix = f"{self._shards}/"
-        self._watched = [str(path) for path in (self._shards, root / "node.json", self._incoming)]
         self._blaming = _Blaming(node)
         # Guards the counts and `_last_seen`, and so every change to the shards folder.
         self._lock = threading.RLock()
-        self._root_fd = -1
         self._last_seen: tuple[int, int, int] | None = None
         self._incarnation = ""
         self._shard_count = self._stored_bytes = 0
@@ -104,8 +105,8 @@ class Disk:
         # A folder that cannot be used is reported to whoever calls, and may be put right while the node runs.
         try:
             self.check()
-            for leftover in self._incoming.iterdir():
-                leftover.unlink()
+            for leftover in list(files.names(_INCOMING)):
+                files.remove(f"{_INCOMING}/{leftover}")
         except PeerFault as error:
             log.error("%s", error)
 
@@ -122,7 +123,7 @@ class Disk:
         self.check()
         with self._blaming:
             free, capacity = self._room()
-            if free > _RESERVE_FILE_BYTES and not (self._root / "reserve").exists():
+            if free > _RESERVE_FILE_BYTES and not self._files.status(_RESERVE):
                 self._make_reserve()
         return PingReply(
             incarnation=self._incarnation,
@@ -135,7 +136,7 @@ class Disk:
     def create(self, shard: ShardId) -> Incoming:
         self.check()
         with self._blaming:
-            return Incoming(self._incoming, shard_name(shard))
+            return self._begin(shard_name(shard))
 
     def append(self, file: Incoming, piece: Buffer, width: int) -> None:
         with self._blaming:
@@ -157,8 +158,8 @@ class Disk:
         except Damaged as error:
             raise InvalidArgument(f"shard {file.name} {error}") from None
         with self._blaming:
-            if segment.version.deleted and os.statvfs(self._root).f_bavail == 0:
-                (self._root / "reserve").unlink(missing_ok=True)
+            if segment.version.deleted and not self._files.space().free_bytes:
+                self._files.remove(_RESERVE)
             file.write(shard_file.trailer(bytes(file.table), descriptor, shard.index))
 
     def publish(self, files: Sequence[Incoming]) -> None:
@@ -168,45 +169,44 @@ class Disk:
         with self._blaming:
             # Contents first: after a power cut, a name must never lead to a partial file.
             for file in files:
-                os.fsync(file.fd)
+                file.sync()
             with self._changing():
                 for file in files:
-                    target = self._prefix + file.name
-                    replaced = _size(target)
-                    os.rename(file.path, target)  # noqa: PTH104
-                    file.path = ""
+                    target = f"{_SHARDS}/{file.name}"
+                    replaced = self._size(target)
+                    file.move_to(target)
                     self._shard_count += replaced is None
                     self._stored_bytes += file.size - (replaced or 0)
 
     def delete(self, shards: Iterable[ShardId]) -> None:
         with self._blaming, self._changing():
             for shard in shards:
-                path = self._shards / shard_name(shard)
-                if (size := _size(path)) is not None:
-                    path.unlink()
+                path = _path(shard)
+                if (size := self._size(path)) is not None:
+                    self._files.remove(path)
                     self._shard_count -= 1
                     self._stored_bytes -= size
 
     def missing(self, shards: Iterable[ShardId]) -> list[ShardId]:
         self.check()
         with self._blaming:
-            return [shard for shard in shards if _size(self._prefix + shard_name(shard)) is None]
+            return [shard for shard in shards if self._size(_path(shard)) is None]
 
     def inventory(self) -> Iterator[ShardId]:
         self.check()
         with self._blaming:
-            yield from (shard for shard, _ in self._entries())
+            yield from self._entries()
 
     @contextmanager
-    def open(self, shard: ShardId, advice: str = "") -> Iterator[ShardReader]:
-        """Damage found in the block becomes a fault that names the shard. `advice` is for posix_fadvise."""
+    def open(self, shard: ShardId, advice: Advice | None = None) -> Iterator[ShardReader]:
+        """Damage found in the block becomes a fault that names the shard."""
         name = shard_name(shard)
-        fd = -1
+        file = None
         try:
-            fd = _open_to_read(self._prefix + name)
+            file = self._files.open(f"{_SHARDS}/{name}")
             if advice:
-                shard_file.advise(fd, advice)
-            reader = ShardReader(fd)
+                file.advise(advice)
+            reader = ShardReader(file)
             shard_file.check_identity(reader.segment, reader.index, self._label.cluster, shard)
             yield reader
         except FileNotFoundError:
@@ -218,8 +218,8 @@ class Disk:
             kind = Fault.SHARD_CORRUPT if error.errno == errno.EIO else Fault.PEER_FAILED
             raise _fault(self.node, kind, f"shard {name} cannot be read: {error.strerror}", shard) from None
         finally:
-            if fd >= 0:
-                os.close(fd)
+            if file:
+                file.close()
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
@@ -230,89 +230,78 @@ class Disk:
                 yield
             finally:
                 self._last_seen = self._fingerprint()
-        _sync_folder(self._shards)
+        self._files.sync_folder(_SHARDS)
 
     def _fingerprint(self) -> tuple[int, int, int] | None:
         """Changes when a shard comes or goes, or the label is touched."""
-        try:
-            folder, label, _ = map(os.stat, self._watched)
-        except FileNotFoundError:
-            return None
-        return folder.st_ino, folder.st_ctime_ns, label.st_ctime_ns
+        folder, label, incoming = map(self._files.status, (_SHARDS, _LABEL, _INCOMING))
+        return (folder.inode, folder.changed_ns, label.changed_ns) if folder and label and incoming else None
 
     def _claim_folder(self) -> None:
-        # The lock is on the folder itself, so that it outlasts a wipe of the contents.
-        if not self._root.is_dir():
-            self._root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            _sync_folder(self._root.parent)
-        if self._root_fd >= 0:
-            if os.path.samestat(os.fstat(self._root_fd), self._root.stat()):
-                return
-            os.close(self._root_fd)
-            self._root_fd = -1
-        fd = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(fd)
-            raise RackmsrError(f"another server is using the data folder {self._root}") from None
-        self._root_fd = fd
+        if not self._files.claim():
+            raise RackmsrError(f"another server is using the data folder {self._files.location}")
 
     def _format(self) -> None:
-        path = self._root / "node.json"
-        label = identity.decode(path.read_bytes()) if path.exists() else None
+        label = self._read_label()
         if problem := identity.mix_up(label or self._label_from_shards(), self._label):
             raise peer_failed(self.node, f"{self.node}: its data folder {problem}")
-        self._shards.mkdir(mode=0o700, exist_ok=True)
-        self._incoming.mkdir(mode=0o700, exist_ok=True)
+        self._files.make_folder(_SHARDS)
+        self._files.make_folder(_INCOMING)
         if label is None:
-            log.info("labelling %s", self._root)
-            file = Incoming(self._incoming, path.name)
-            try:
+            log.info("labelling %s", self._files.location)
+            with closing(self._begin(_LABEL)) as file:
                 file.write(self._label.encode())
-                os.fsync(file.fd)
-                Path(file.path).rename(path)
-            finally:
-                file.close()
-        os.fsync(self._root_fd)
+                file.sync()
+                file.move_to(_LABEL)
+        self._files.sync_folder("")
+
+    def _read_label(self) -> identity.Label | None:
+        with suppress(FileNotFoundError), closing(self._files.open(_LABEL)) as file:
+            return identity.decode(file.read(0, file.size()))
+        return None
 
     def _label_from_shards(self) -> identity.Label:
         """Without a label, the first sound shard still tells which cluster the folder is from."""
-        for _, entry in self._entries() if self._shards.is_dir() else ():
-            with suppress(Damaged, FileNotFoundError), Path(entry.path).open("rb") as file:
-                cluster = ShardReader(file.fileno()).segment.cluster_id
+        for shard in self._entries() if self._files.status(_SHARDS) else ():
+            with suppress(Damaged, FileNotFoundError), closing(self._files.open(_path(shard))) as file:
+                cluster = ShardReader(file).segment.cluster_id
                 return self._label if cluster == self._label.cluster else identity.Label(cluster, "a node")
         return self._label
 
     def _make_reserve(self) -> None:
-        path = self._root / "reserve"
         try:
-            path.write_bytes(os.urandom(_RESERVE_FILE_BYTES))  # Zeros might be compressed away.
+            with closing(self._files.create(_RESERVE)) as file:
+                file.append(self._randomness.randbytes(_RESERVE_FILE_BYTES))  # Zeros might be compressed.
         except OSError as error:
-            log.warning("cannot write %s: %s", path, error.strerror)
-            path.unlink(missing_ok=True)
+            log.warning("cannot write %s/%s: %s", self._files.location, _RESERVE, error.strerror)
+            self._files.remove(_RESERVE)
+
+    def _begin(self, name: str) -> Incoming:
+        return Incoming(self._files, self._randomness.randbytes(8).hex(), name)
 
     def _count(self) -> None:
         seen = self._fingerprint()
         self._shard_count = self._stored_bytes = 0
-        for _, entry in self._entries():
+        for shard in self._entries():
             self._shard_count += 1
-            self._stored_bytes += _size(entry.path) or 0
-        self._incarnation = os.urandom(8).hex()
+            self._stored_bytes += self._size(_path(shard)) or 0
+        self._incarnation = self._randomness.randbytes(8).hex()
         self._last_seen = seen
-        log.info("%s holds %d shards", self._root, self._shard_count)
+        log.info("%s holds %d shards", self._files.location, self._shard_count)
 
-    def _entries(self) -> Iterator[tuple[ShardId, os.DirEntry[str]]]:
-        with os.scandir(self._shards) as entries:
-            for entry in entries:
-                if (match := _SHARD_NAME.fullmatch(entry.name)) and int(match[2]) < 256:
-                    yield ShardId(segment_id=bytes.fromhex(match[1]), index=int(match[2])), entry
+    def _entries(self) -> Iterator[ShardId]:
+        for name in self._files.names(_SHARDS):
+            if (match := _SHARD_NAME.fullmatch(name)) and int(match[2]) < 256:
+                yield ShardId(segment_id=bytes.fromhex(match[1]), index=int(match[2]))
+
+    def _size(self, path: str) -> int | None:
+        status = self._files.status(path)
+        return status.size if status else None
 
     def _room(self) -> tuple[int, int]:
         """Bytes free for shards, and the capacity."""
-        system = os.statvfs(self._root)
-        total = system.f_blocks * system.f_frsize
-        free = system.f_bavail * system.f_frsize - min(_HEADROOM_BYTES, int(total * _HEADROOM_SHARE))
+        free, total = self._files.space()
+        free -= min(_HEADROOM_BYTES, int(total * _HEADROOM_SHARE))
         if self._capacity_bytes:
             return max(0, min(free, self._capacity_bytes - self._stored_bytes)), self._capacity_bytes
         return max(0, free), total
@@ -322,24 +311,5 @@ def _fault(node: str, kind: Fault.Kind, message: str, shard: ShardId | None = No
     return PeerFault(Fault(kind=kind, peer=node, shard=shard, message=f"{node}: {message}"))
 
 
-def _open_to_read(path: str) -> int:
-    """Without noting the time of the read, which would be a write to the disk. Only an owner may do that."""
-    try:
-        return os.open(path, os.O_RDONLY | _NO_ACCESS_TIME)
-    except PermissionError:
-        return os.open(path, os.O_RDONLY)
-
-
-def _size(path: str | Path) -> int | None:
-    try:
-        return os.stat(path).st_size  # noqa: PTH116
-    except FileNotFoundError:
-        return None
-
-
-def _sync_folder(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
+def _path(shard: ShardId) -> str:
+    return f"{_SHARDS}/{shard_name(shard)}"

@@ -3,10 +3,8 @@
 import asyncio
 import itertools
 import logging
-import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import closing
-from pathlib import Path
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError
@@ -16,9 +14,9 @@ from rackmsr_proto.errors import InvalidArgument, PeerFault, peer_failed
 from rackmsr_proto.frames import Frame, pack, unpack
 from rackmsr_proto.rpc import channels, methods
 from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
-from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_server.node.disk import Disk, Incoming
 from rackmsr_server.node.receiver import Receiver
 from rackmsr_server.node.shard_file import Damaged
@@ -32,9 +30,9 @@ _LEAST_READ_BYTES = 64 << 10
 
 
 class Node:
-    def __init__(self, settings: Settings) -> None:
-        node = settings.node
-        self._disk = Disk(Path(node.data_dir), settings.name, settings.cluster_id, node.capacity_bytes)
+    def __init__(self, disk: Disk, clock: Clock) -> None:
+        self._disk = disk
+        self._clock = clock
 
     def handlers(self) -> Handlers:
         return {
@@ -99,11 +97,11 @@ class Node:
         if len(request.digests) != len(request.shards):
             raise InvalidArgument("there must be one digest for each shard")
         for shard, digest in zip(request.shards, request.digests, strict=True):
-            started = time.monotonic()
+            started = self._clock.monotonic()
             verdict, size = await asyncio.to_thread(self._verify, shard, digest)
             yield verdict
             if request.bytes_per_second:
-                await asyncio.sleep(started + size / request.bytes_per_second - time.monotonic())
+                await asyncio.sleep(started + size / request.bytes_per_second - self._clock.monotonic())
 
     def _answer_each(self, batch: pb.Batch, serve: Callable[[bytes], bytes]) -> pb.Answers:
         if len(batch.entries) > limits.BATCH_ENTRIES:
@@ -149,7 +147,7 @@ class Node:
     def _verify(self, shard: ShardId, digest: bytes) -> tuple[pb.Verdict, int]:
         try:
             # Dropping the cached pages makes this a test of the disk, not of memory.
-            with self._disk.open(shard, "POSIX_FADV_DONTNEED") as reader:
+            with self._disk.open(shard, "DONTNEED") as reader:
                 if reader.digest != digest:
                     raise Damaged("is sound in itself, but is not what the catalog recorded")
                 for _ in reader.read(range(reader.geometry.stripes)):
@@ -178,7 +176,7 @@ class Node:
         for wanted in request.ranges:
             first, layers = wanted.first_stripe, list(wanted.layers)
             # Read-ahead would fetch the very layers that a helper is spared.
-            with self._disk.open(wanted.shard, "POSIX_FADV_RANDOM" if layers else "") as reader:
+            with self._disk.open(wanted.shard, "RANDOM" if layers else None) as reader:
                 yield from reader.read(range(first, first + wanted.stripe_count), layers)
 
 

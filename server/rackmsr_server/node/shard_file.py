@@ -9,7 +9,6 @@ Every byte is under a checksum, and none depends on where or when the file was w
 a rebuilt file equals the original.
 """
 
-import os
 import struct
 from collections.abc import Iterator, Sequence
 
@@ -21,6 +20,7 @@ from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.geometry import PAGE_BYTES, Geometry
 from rackmsr_proto.v1.peer_pb2 import ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment
+from rackmsr_server.node.files import File
 
 FORMAT_VERSION = 1
 _MAGIC = b"rackmsr\n"
@@ -59,14 +59,14 @@ def check_identity(segment: Segment, index: int, cluster_id: str, expected: Shar
 class ShardReader:
     """Reads an open shard file, and hands out no byte that it has not checked. Raises Damaged."""
 
-    def __init__(self, descriptor_number: int) -> None:
-        self._fd = descriptor_number
-        self._size = os.fstat(self._fd).st_size
+    def __init__(self, file: File) -> None:
+        self._file = file
+        self._size = file.size()
         if self._size < _FOOTER.size:
             raise Damaged(f"is cut off at {self._size} bytes")
         # One read brings the trailer of most files, and the whole of a small one.
         self._tail_start = max(0, self._size - 2 * PAGE_BYTES)
-        self._tail = os.pread(self._fd, self._size - self._tail_start, self._tail_start)
+        self._tail = file.read(self._tail_start, self._size - self._tail_start)
 
         fields, checksum, magic = _FOOTER.unpack(self._read(self._size - _FOOTER.size, _FOOTER.size))
         length, self.index, version = _FIELDS.unpack(fields)
@@ -109,7 +109,7 @@ class ShardReader:
     def _prefetch(self, stripe: int, runs: list[tuple[int, int]]) -> None:
         """With the kernel's own read-ahead off, ask for just the pages that come next."""
         for first, count in runs:
-            advise(self._fd, "POSIX_FADV_WILLNEED", *self._extent(stripe, first, count))
+            self._file.advise("WILLNEED", *self._extent(stripe, first, count))
 
     def _read_run(self, stripe: int, first: int, count: int) -> bytes:
         data = self._read(*self._extent(stripe, first, count))
@@ -123,16 +123,10 @@ class ShardReader:
         if offset >= self._tail_start:
             data = self._tail[offset - self._tail_start : offset - self._tail_start + length]
         else:
-            data = os.pread(self._fd, length, offset)
+            data = self._file.read(offset, length)
         if len(data) != length:
             raise Damaged("was cut off while it was read")
         return data
-
-
-def advise(fd: int, advice: str, offset: int = 0, length: int = 0) -> None:
-    """posix_fadvise, on systems that have it."""
-    if hasattr(os, advice):
-        os.posix_fadvise(fd, offset, length, getattr(os, advice))
 
 
 def _runs(layers: Sequence[int]) -> list[tuple[int, int]]:

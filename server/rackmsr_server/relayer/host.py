@@ -1,7 +1,6 @@
 """A relayer as the host: solves for lost shards, and lets none become visible with a wrong digest."""
 
 import asyncio
-import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +16,7 @@ from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import Meter, Tally
 from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.rpc.streams import Inflow, Outflow
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.relayer_pb2 import HelpReply, HelpRequest, RebuildProgress, RebuildRequest
 from rackmsr_proto.v1.storage_pb2 import Segment
@@ -61,7 +61,10 @@ def parse_jobs(request: RebuildRequest) -> list[Job]:
 class Rebuild:
     """One order. Its jobs run one after another over calls that stay open from the first to the last."""
 
-    def __init__(self, request: RebuildRequest, jobs: list[Job], peers: Peers, rack: str) -> None:
+    def __init__(
+        self, request: RebuildRequest, jobs: list[Job], peers: Peers, rack: str, clock: Clock
+    ) -> None:
+        self._clock = clock
         self._request = request
         self._jobs = jobs
         self._nodes = [peers.get(node) for node in request.nodes]
@@ -73,7 +76,7 @@ class Rebuild:
         self._helpers: dict[str, Inflow] = {}
         self._targets: dict[int, Outflow] = {}
         self._helper_read_bytes = 0
-        self._earliest_next_stripe = time.monotonic()
+        self._earliest_next_stripe = self._clock.monotonic()
 
     def progress(self) -> RebuildProgress:
         """The counts since the last call."""
@@ -200,7 +203,7 @@ class Rebuild:
 
     async def _pace(self, pulled_bytes: int) -> None:
         if rate := self._request.bytes_per_second:
-            now = time.monotonic()
+            now = self._clock.monotonic()
             self._earliest_next_stripe = (
                 max(self._earliest_next_stripe, now - _BURST_SECONDS) + pulled_bytes / rate
             )

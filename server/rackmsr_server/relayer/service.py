@@ -8,9 +8,9 @@ from rackmsr_codec import kernel
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import PingReply, PingRequest
 from rackmsr_proto.v1.relayer_pb2 import HelpRequest, RebuildProgress, RebuildRequest
-from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_server.relayer.helper import help_host
 from rackmsr_server.relayer.host import Rebuild, parse_jobs
 
@@ -21,8 +21,9 @@ _PROGRESS_SECONDS = 0.5
 
 
 class Relayer:
-    def __init__(self, settings: Settings, peers: Peers) -> None:
-        self._rack = settings.relayer.rack
+    def __init__(self, rack: str, peers: Peers, clock: Clock) -> None:
+        self._rack = rack
+        self._clock = clock
         self._peers = peers
         log.info("arithmetic runs on the %s path", kernel.active_path())
 
@@ -36,7 +37,8 @@ class Relayer:
         return help_host(request, self._peers, self._rack)
 
     async def rebuild(self, request: RebuildRequest) -> AsyncIterator[RebuildProgress]:
-        rebuild = Rebuild(request, await asyncio.to_thread(parse_jobs, request), self._peers, self._rack)
+        jobs = await asyncio.to_thread(parse_jobs, request)
+        rebuild = Rebuild(request, jobs, self._peers, self._rack, self._clock)
         task = asyncio.create_task(rebuild.run())
         try:
             while not (await asyncio.wait([task], timeout=_PROGRESS_SECONDS))[0]:

@@ -8,7 +8,7 @@ from rackmsr_coordinator.objects.reading import _one_ahead
 
 def test_a_convoy_leaves_together_and_without_those_who_gave_up():
     async def scenario():
-        convoy, left = Convoy(), []
+        convoy, left = Convoy(lambda: 2), []
 
         async def member(name):
             await convoy.join()
@@ -29,7 +29,7 @@ def test_a_convoy_leaves_together_and_without_those_who_gave_up():
 
 def test_a_trickle_of_newcomers_does_not_hold_a_convoy_for_ever():
     async def scenario():
-        convoy = Convoy()
+        convoy = Convoy(lambda: 2)
         members = [asyncio.create_task(convoy.join())]
         while not members[0].done() and len(members) < 25:
             await asyncio.sleep(0.004)

@@ -7,6 +7,7 @@ import pytest
 from rackmsr_proto import limits
 from rackmsr_proto.frames import pack
 from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.grpc_network import GrpcNetwork
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import start_server
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest
@@ -26,7 +27,8 @@ def serving(tmp_path, monkeypatch):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         settings = Settings(name="node", listen=address, cluster_token_file=str(tmp_path / "token"))
-        server, peers = await start_server(settings, {methods.READ: read}), Peers(settings)
+        server = await start_server(settings, {methods.READ: read})
+        peers = Peers(GrpcNetwork(settings, asyncio.create_task), asyncio.create_task)
         try:
             yield peers.get(Endpoint(name="node", address=address))
         finally:

@@ -13,13 +13,19 @@ from hypothesis import strategies as st
 from rackmsr_proto import checksums
 from rackmsr_proto.errors import InvalidArgument, PeerFault, RackmsrError
 from rackmsr_proto.geometry import Geometry
+from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment, Version
 from rackmsr_server.node.disk import Disk
+from rackmsr_server.node.local_files import LocalFiles
 from tests.support import content, require
 
 SHARD = ShardId(segment_id=b"s" * 16, index=1)
 PIECES = [(content(4 * 16), 16), (content(4 * 5), 5)]
+
+
+def disk_at(folder, cluster):
+    return Disk(LocalFiles(folder), SYSTEM_RANDOMNESS, "node", cluster)
 
 
 def store(disk, shard=SHARD, pieces=PIECES, **changes):
@@ -44,7 +50,7 @@ def read(disk, layers=()):
 
 @pytest.fixture
 def disk(tmp_path):
-    disk = Disk(tmp_path, "node", "ours")
+    disk = disk_at(tmp_path, "ours")
     store(disk)
     return disk
 
@@ -135,7 +141,7 @@ def test_only_changes_behind_its_back_make_a_new_incarnation(disk, path):
 
 def test_one_server_a_folder(disk, tmp_path):
     with pytest.raises(RackmsrError, match="another server is using"):
-        Disk(tmp_path, "node", "ours")
+        disk_at(tmp_path, "ours")
 
 
 @pytest.mark.parametrize("labelled", [True, False])
@@ -144,7 +150,7 @@ def test_another_clusters_folder_is_left_alone(disk, tmp_path, labelled):
     subprocess.run(["cp", "-r", tmp_path, moved], check=True)
     if not labelled:
         (moved / "node.json").unlink()
-    stranger = Disk(moved, "node", "theirs")
+    stranger = disk_at(moved, "theirs")
     for call in (stranger.report, lambda: stranger.delete([SHARD])):
         with pytest.raises(PeerFault, match="of cluster ours, not to cluster theirs"):
             call()
@@ -157,7 +163,7 @@ def test_a_file_system_filled_to_the_brim_still_records_a_deletion(tmp_path):
     )
     require(mounted.returncode == 0, "permission to mount a small file system")
     try:
-        disk = Disk(tmp_path, "node", "ours")
+        disk = disk_at(tmp_path, "ours")
         store(disk)
         disk.report()
         (tmp_path / "stranger").write_bytes(bytes(os.statvfs(tmp_path).f_bavail * 4096))

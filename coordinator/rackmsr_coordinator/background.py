@@ -2,17 +2,19 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable
 
-from rackmsr_coordinator.cluster import HEARTBEAT_SECONDS, Cluster
-from rackmsr_coordinator.members.add_and_drain import Retirer
+from rackmsr_coordinator.members.add_and_drain import Changes
+from rackmsr_coordinator.members.leases import HEARTBEAT_SECONDS, Leases
+from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
-from rackmsr_coordinator.upkeep import collector, stalled
+from rackmsr_coordinator.upkeep.collector import Collector
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
+from rackmsr_coordinator.upkeep.stalled import Settler
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_proto.rpc import channels
+from rackmsr_proto.runtime.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -27,56 +29,62 @@ _TEND_SECONDS = 1.0
 
 class Background:
     def __init__(
-        self, cluster: Cluster, reconciler: Reconciler, repairer: Repairer, scrubber: Scrubber
+        self,
+        roster: Roster,
+        leases: Leases,
+        reconciler: Reconciler,
+        repairer: Repairer,
+        scrubber: Scrubber,
+        collector: Collector,
+        settler: Settler,
+        changes: Changes,
+        clock: Clock,
     ) -> None:
-        self._cluster = cluster
+        self._roster = roster
+        self._leases = leases
         self._reconciler = reconciler
         self._repairer = repairer
         self._scrubber = scrubber
-        self._retirer = Retirer(cluster)
-        self._started = time.monotonic()
+        self._collector = collector
+        self._settler = settler
+        self._changes = changes
+        self._clock = clock
+        self._started = self._clock.monotonic()
 
     def start(self) -> list[asyncio.Task[None]]:
         jobs = (self._beat, self._check, self._repair, self._collect, self._settle)
         return [asyncio.create_task(_repeat(job)) for job in jobs]
 
     async def _beat(self) -> float:
-        await self._cluster.heartbeat()
+        await self._leases.heartbeat()
         return HEARTBEAT_SECONDS
 
     async def _check(self) -> float:
-        health = self._cluster.health
-        await health.check(_PING_SECONDS)
+        roster = self._roster
+        await roster.check(_PING_SECONDS)
         self._reconciler.start_changed()
-        if self._may_act() and self._cluster.settings.scrub_bytes_per_second:
+        if self._roster.may_act():
             self._scrubber.start_due()
-        starting = time.monotonic() - self._started < _STARTING_SECONDS and not all(
-            n.up for n in health.serving()
+        starting = self._clock.monotonic() - self._started < _STARTING_SECONDS and not all(
+            n.up for n in roster.serving()
         )
         return _STARTING_CHECK_SECONDS if starting else _CHECK_SECONDS
 
     async def _repair(self) -> float:
-        if self._may_act():
+        if self._roster.may_act():
             await self._repairer.tend()
-            await self._retirer.tend()
+            await self._changes.retire_drained()
         return _TEND_SECONDS
 
     async def _collect(self) -> float:
-        if not self._may_act():
+        if not self._roster.may_act():
             return _TEND_SECONDS
-        return 0.0 if await collector.collect(self._cluster) else 2 * _TEND_SECONDS
+        return 0.0 if await self._collector.collect() else 2 * _TEND_SECONDS
 
     async def _settle(self) -> float:
-        if self._may_act():
-            await stalled.settle_writes(self._cluster, self._reconciler)
+        if self._roster.may_act():
+            await self._settler.settle_writes()
         return _CHECK_SECONDS
-
-    def _may_act(self) -> bool:
-        """With too few nodes in sight, it is more likely this coordinator that is cut off."""
-        health = self._cluster.health
-        return (
-            health.catalog_state == "ready" and sum(n.up for n in health.serving()) >= self._cluster.profile.k
-        )
 
 
 async def _repeat(job: Callable[[], Awaitable[float]]) -> None:

@@ -1,0 +1,73 @@
+"""What this coordinator has claimed in the catalog, and the heartbeat that keeps those claims alive."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+from sqlalchemy import Connection
+
+from rackmsr_coordinator.catalog import ledger, members, queue, segments
+from rackmsr_coordinator.catalog.database import Database, now
+from rackmsr_proto.rpc.meter import Meter
+
+HEARTBEAT_SECONDS = members.LEASE_SECONDS / 4
+
+
+class Leases:
+    def __init__(self, name: str, address: str, catalog: Database, meter: Meter) -> None:
+        self.name = name
+        # The write ids of what is being written or read here.
+        self.held: Counter[bytes] = Counter()
+        self._address = address
+        self._catalog = catalog
+        self._meter = meter
+        self._jobs: set[str] = set()
+
+    @contextmanager
+    def holding(self, write_id: bytes) -> Iterator[None]:
+        """No coordinator collects this write's segments during the block."""
+        self.held[write_id] += 1
+        try:
+            yield
+        finally:
+            self.held[write_id] -= 1
+            if not self.held[write_id]:
+                del self.held[write_id]
+
+    @asynccontextmanager
+    async def lease(self, job: str) -> AsyncIterator[bool]:
+        """Whether the job is this coordinator's during the block.
+
+        A lease only keeps work from being done twice. A frozen holder can lose it, so the jobs are
+        written to be safe even then.
+        """
+        if job in self._jobs:
+            yield False
+            return
+        self._jobs.add(job)
+        try:
+            won = await self._catalog.jot(members.acquire, job, self.name)
+            yield won
+        finally:
+            self._jobs.discard(job)
+        if won:
+            await self._catalog.jot(members.release, job, self.name)
+
+    async def heartbeat(self, lease_seconds: float = members.LEASE_SECONDS) -> None:
+        """Extend everything that this coordinator holds, and add its counts to the ledger."""
+        held, jobs, flows = list(self.held), list(self._jobs), self._meter.take()
+
+        def beat(db: Connection) -> None:
+            until = now(db) + lease_seconds
+            members.heartbeat(db, self.name, self._address, until)
+            queue.renew(db, self.name, until)
+            segments.hold(db, held, until)
+            if jobs:
+                members.renew(db, jobs, self.name, until)
+            ledger.add_flows(db, flows)
+
+        try:
+            await (self._catalog.write if flows else self._catalog.jot)(beat)
+        except Exception:
+            self._meter.add(flows)
+            raise

@@ -1,0 +1,72 @@
+"""The only way in which a node reaches its file system. `local_files` is the real one.
+
+Paths are relative to the data folder, which is "". Every method blocks, and a failure is an OSError.
+Nothing is sure to outlast a power cut until it is synced: a file's bytes by `sync`, its name by
+`sync_folder`.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, Protocol
+
+from rackmsr_proto.frames import Buffer
+
+# As for posix_fadvise.
+Advice = Literal["RANDOM", "WILLNEED", "DONTNEED"]
+
+
+class Status(NamedTuple):
+    size: int
+    inode: int
+    # Of the last change to the file, or to a folder's list of names.
+    changed_ns: int
+
+
+class Space(NamedTuple):
+    free_bytes: int
+    total_bytes: int
+
+
+class File(Protocol):
+    def size(self) -> int: ...
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Fewer bytes only at the end of the file."""
+
+    def advise(self, advice: Advice, offset: int = 0, length: int = 0) -> None: ...
+
+    def append(self, data: Buffer) -> None: ...
+
+    def sync(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Files(Protocol):
+    # The data folder, for messages.
+    location: str
+
+    def claim(self) -> bool:
+        """Make the data folder if there is none, and lock it. False if another process has it."""
+
+    def space(self) -> Space: ...
+
+    def status(self, path: str) -> Status | None:
+        """None if there is no such file."""
+
+    def names(self, folder: str) -> Iterator[str]: ...
+
+    def open(self, path: str) -> File:
+        """To read."""
+
+    def create(self, path: str) -> File:
+        """A new file, to write."""
+
+    def rename(self, source: str, target: str) -> None: ...
+
+    def remove(self, path: str) -> None:
+        """One that is not there is no error."""
+
+    def make_folder(self, path: str) -> None:
+        """One that is there is no error."""
+
+    def sync_folder(self, path: str) -> None: ...

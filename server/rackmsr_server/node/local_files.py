@@ -1,0 +1,112 @@
+"""A data folder on this machine. Paths are joined as text, since pathlib is slow for every shard."""
+
+# ruff: noqa: PTH104, PTH108, PTH116
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from rackmsr_proto.frames import Buffer
+from rackmsr_server.node.files import Advice, File, Space, Status
+
+_NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
+
+
+class LocalFiles:
+    def __init__(self, root: str | Path) -> None:
+        self._root = Path(root)
+        self.location = str(self._root)
+        self._prefix = f"{self._root}/"
+        self._lock_fd = -1
+
+    def claim(self) -> bool:
+        # The lock is on the folder itself, so that it outlasts a wipe of the contents.
+        if not self._root.is_dir():
+            self._root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.sync_folder("..")
+        if self._lock_fd >= 0:
+            if os.path.samestat(os.fstat(self._lock_fd), self._root.stat()):
+                return True
+            os.close(self._lock_fd)
+            self._lock_fd = -1
+        fd = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(fd)
+            return False
+        self._lock_fd = fd
+        return True
+
+    def space(self) -> Space:
+        system = os.statvfs(self.location)
+        return Space(system.f_bavail * system.f_frsize, system.f_blocks * system.f_frsize)
+
+    def status(self, path: str) -> Status | None:
+        try:
+            found = os.stat(self._prefix + path)
+        except FileNotFoundError:
+            return None
+        return Status(found.st_size, found.st_ino, found.st_ctime_ns)
+
+    def names(self, folder: str) -> Iterator[str]:
+        with os.scandir(self._prefix + folder) as entries:
+            for entry in entries:
+                yield entry.name
+
+    def open(self, path: str) -> File:
+        # Noting the time of the read would be a write to the disk. Only a file's owner may leave that out.
+        try:
+            return _File(os.open(self._prefix + path, os.O_RDONLY | _NO_ACCESS_TIME))
+        except PermissionError:
+            return _File(os.open(self._prefix + path, os.O_RDONLY))
+
+    def create(self, path: str) -> File:
+        return _File(os.open(self._prefix + path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+
+    def rename(self, source: str, target: str) -> None:
+        os.rename(self._prefix + source, self._prefix + target)
+
+    def remove(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self._prefix + path)
+
+    def make_folder(self, path: str) -> None:
+        (self._root / path).mkdir(mode=0o700, exist_ok=True)
+
+    def sync_folder(self, path: str) -> None:
+        fd = os.open(self._prefix + path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(fd)
+        finally:
+            os.close(fd)
+
+
+class _File:
+    __slots__ = ("_fd",)
+
+    def __init__(self, fd: int) -> None:
+        self._fd = fd
+
+    def size(self) -> int:
+        return os.fstat(self._fd).st_size
+
+    def read(self, offset: int, length: int) -> bytes:
+        return os.pread(self._fd, length, offset)
+
+    def advise(self, advice: Advice, offset: int = 0, length: int = 0) -> None:
+        if (code := getattr(os, f"POSIX_FADV_{advice}", None)) is not None:  # Not every system has it.
+            os.posix_fadvise(self._fd, offset, length, code)
+
+    def append(self, data: Buffer) -> None:
+        view = memoryview(data)
+        while view:
+            view = view[os.write(self._fd, view) :]
+
+    def sync(self) -> None:
+        os.fsync(self._fd)
+
+    def close(self) -> None:
+        os.close(self._fd)
