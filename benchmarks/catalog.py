@@ -40,13 +40,13 @@ def _fill(db: Connection, count: int) -> None:
 
     name, key = blob("CAST(1000000000000000 + i AS TEXT)"), blob("'photos/' || CAST(10000000 + i AS TEXT)")
     each = f"WITH RECURSIVE {series('n', count)}"
-    segments = "segments (serial, id, key, write_id, state, version, shard_bytes, descriptor)"
+    segments = "segments (serial, id, key, owner, state, version, shard_bytes, descriptor)"
     values = f"i, {name}, {key}, {name}, 'live', 1, 1000, :descriptor"
     db.execute(
         text(f"{each} INSERT INTO {segments} SELECT {values} FROM n"),
         {"descriptor": bytes(_DESCRIPTOR_BYTES)},
     )
-    objects = "objects (key, version, size, etag, modified_ns, anchor, write_id, conditional)"
+    objects = "objects (key, version, size, etag, modified_ns, anchor, owner, conditional)"
     db.execute(
         text(f"{each} INSERT INTO {objects} SELECT {key}, 1, 12000, 'etag', 1, i, {name}, false FROM n")
     )
@@ -72,7 +72,7 @@ def _key(count: int) -> str:
 def _stat(db: Connection, count: int) -> None:
     anchor = versions.anchor_of(db, _key(count))
     expect(
-        len(anchor.shards) == 18 and not damage.count_in_object(db, anchor.write_id, []),
+        len(anchor.shards) == 18 and not damage.count_in_object(db, anchor.owner, []),
         "the object is whole",
     )
 

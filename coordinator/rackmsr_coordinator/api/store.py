@@ -76,8 +76,8 @@ class StoreService:
             check_attributes(start.attributes)
             version = Version(key=start.key, attributes=start.attributes, condition=start.condition)
             await self._roster.require_catalog()
-            write_id = await self._admit_put(start, version)
-            async with self._writes.begin(version, write_id) as write:
+            owner = await self._admit_put(start, version)
+            async with self._writes.begin(version, owner) as write:
                 await _receive(write, version, first, frames)
                 await (write.commit_part(start.part_number) if start.upload_id else write.commit())
         log.info("put %s, %d bytes", quote(version.key), version.size)
@@ -122,7 +122,7 @@ class StoreService:
 
         def look_up(db: Connection) -> pb.ObjectInfo:
             anchor = versions.anchor_of(db, request.key)
-            return object_info(anchor.message.version, damage.count_in_object(db, anchor.write_id, down))
+            return object_info(anchor.message.version, damage.count_in_object(db, anchor.owner, down))
 
         return await self._catalog.read(look_up)
 
@@ -171,7 +171,7 @@ class StoreService:
                 await write.commit()
 
     async def _admit_put(self, start: pb.PutRequest.Start, version: Version) -> bytes:
-        """Refuse now what the commit would refuse. Returns the write id."""
+        """Refuse now what the commit would refuse. Returns the owner: the write's id, or the upload's."""
         if start.upload_id:
             if not 1 <= start.part_number <= limits.PARTS:
                 raise InvalidArgument(

@@ -86,16 +86,16 @@ def latest_before(db: Connection, moment: float) -> float | None:
     return latest
 
 
-_OF_WRITE = (
+_OF_OWNER = (
     select(func.count())
     .select_from(segments.join(shards, shards.c.segment == segments.c.serial))
-    .where(segments.c.write_id == bindparam("write_id"), segments.c.state == SegmentState.LIVE)
+    .where(segments.c.owner == bindparam("owner"), segments.c.state == SegmentState.LIVE)
     .where(or_(shards.c.state != 0, (shards.c.node + 0).in_(bindparam("down", expanding=True))))
 )
 
 
-def count_in_object(db: Connection, write_id: bytes, down: Collection[int]) -> int:
-    return db.execute(_OF_WRITE, {"write_id": write_id, "down": list(down)}).scalar_one()
+def count_in_object(db: Connection, owner: bytes, down: Collection[int]) -> int:
+    return db.execute(_OF_OWNER, {"owner": owner, "down": list(down)}).scalar_one()
 
 
 def mark(db: Connection, node: int, found: Sequence[tuple[bytes, int]], state: ShardState) -> None:
@@ -131,7 +131,7 @@ def _held(node: int, states: Sequence[str]) -> Select[int, bytes, int, int]:
 
 def being_written(db: Connection) -> set[int]:
     """The segments of the puts and repairs in progress."""
-    pending = (segments.c.state == SegmentState.PENDING) & segments.c.due.is_not(None)
+    pending = (segments.c.state == SegmentState.PENDING) & segments.c.held_until.is_not(None)
     claimed = select(queue.c.segment).where(queue.c.claimed_by > "")
     return set(db.scalars(union_all(select(segments.c.serial).where(pending), claimed)))
 

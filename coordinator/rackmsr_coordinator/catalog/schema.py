@@ -17,7 +17,7 @@ from sqlalchemy import (
     text,
 )
 
-REVISION = "1"
+REVISION = "2"
 
 
 class SegmentState(StrEnum):
@@ -47,6 +47,10 @@ class Membership(StrEnum):
     ACTIVE = "active"
     DRAINING = "draining"
     DRAINED = "drained"
+
+
+def _partial_index(name: str, *columns: str, where: str) -> Index:
+    return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
 
 
 metadata = MetaData()
@@ -92,25 +96,24 @@ segments = Table(
     Column("serial", _Serial, primary_key=True),
     Column("id", LargeBinary, nullable=False),
     Column("key", LargeBinary, nullable=False),
-    Column("write_id", LargeBinary, nullable=False),
+    # The id of the put, delete or upload that made it. One owner's segments are held and replaced together.
+    Column("owner", LargeBinary, nullable=False),
     Column("state", Text, nullable=False),
     # Of an anchor that took effect, or of an orphan that may yet.
     Column("version", BigInteger),
-    # When the collector should next look at it. Writers and readers push this back.
-    Column("due", Double),
+    # Of a pending or garbage segment: its writer or a reader may be using it until then.
+    Column("held_until", Double),
+    # Of a tombstone or a segment that is gone: when to ask whether it must still be remembered.
+    Column("review_at", Double),
     Column("shard_bytes", BigInteger, nullable=False, default=0),
     # A serialized rackmsr.v1.Segment, once its shards are durable.
     Column("descriptor", LargeBinary),
     Index("segments_by_id", "id", unique=True),
     Index("segments_by_key", "key", "version"),
-    Index("segments_by_write", "write_id"),
-    Index(
-        "segments_due",
-        "state",
-        "due",
-        sqlite_where=text("due IS NOT NULL"),
-        postgresql_where=text("due IS NOT NULL"),
-    ),
+    Index("segments_by_write", "owner"),
+    _partial_index("segments_held", "state", "held_until", where="held_until IS NOT NULL"),
+    _partial_index("segments_to_review", "state", "review_at", where="review_at IS NOT NULL"),
+    _partial_index("segments_orphaned", "serial", where="state = 'orphan'"),
     sqlite_autoincrement=True,
 )
 
@@ -124,12 +127,7 @@ shards = Table(
     # Set whenever the state is not SOUND. A node that is merely down changes nothing here.
     Column("damaged_at", Double),
     Index("shards_by_node", "node", "segment"),
-    Index(
-        "shards_damaged",
-        "damaged_at",
-        sqlite_where=text("damaged_at IS NOT NULL"),
-        postgresql_where=text("damaged_at IS NOT NULL"),
-    ),
+    _partial_index("shards_damaged", "damaged_at", where="damaged_at IS NOT NULL"),
     sqlite_with_rowid=False,
 )
 
@@ -142,7 +140,7 @@ objects = Table(
     Column("etag", Text, nullable=False),
     Column("modified_ns", BigInteger, nullable=False),
     Column("anchor", BigInteger, nullable=False),
-    Column("write_id", LargeBinary, nullable=False),
+    Column("owner", LargeBinary, nullable=False),
     Column("conditional", Boolean, nullable=False),
     sqlite_with_rowid=False,
 )

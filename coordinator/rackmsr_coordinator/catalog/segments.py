@@ -27,7 +27,7 @@ class Stored:
     serial: int
     id: bytes
     key: str
-    write_id: bytes
+    owner: bytes
     state: str
     descriptor: bytes
     shards: list[Shard] = field(default_factory=list)
@@ -51,7 +51,7 @@ class Written(NamedTuple):
     missing: Collection[int]
 
 
-_HEAD = select(*(segments.c[name] for name in ("serial", "id", "key", "write_id", "state", "descriptor")))
+_HEAD = select(*(segments.c[name] for name in ("serial", "id", "key", "owner", "state", "descriptor")))
 _BY_ID = _HEAD.where(segments.c.id == bindparam("id"))
 _BY_SERIAL = _HEAD.where(segments.c.serial == bindparam("serial"))
 _BY_KEY = _HEAD.join(objects, objects.c.anchor == segments.c.serial).where(objects.c.key == bindparam("key"))
@@ -78,14 +78,14 @@ def create(db: Connection, placement: Sequence[Shard], **columns: Any) -> int:
     return serial
 
 
-def register(db: Connection, segment_id: bytes, key: str, write_id: bytes, nodes: Sequence[int]) -> int:
+def register(db: Connection, segment_id: bytes, key: str, owner: bytes, nodes: Sequence[int]) -> int:
     """Record a segment before any of it is written, so that no file is ever unaccounted for."""
     if known := by_id(db, segment_id):
         return known.serial
     placement = [Shard(node, ShardState.SOUND.value, None) for node in nodes]
-    due = now(db) + LEASE_SECONDS
+    until = now(db) + LEASE_SECONDS
     state = SegmentState.PENDING.value
-    return create(db, placement, id=segment_id, key=key.encode(), write_id=write_id, state=state, due=due)
+    return create(db, placement, id=segment_id, key=key.encode(), owner=owner, state=state, held_until=until)
 
 
 def record_written(db: Connection, written: Written) -> None:
@@ -122,21 +122,21 @@ def where(db: Connection, condition: ColumnElement[bool]) -> list[Stored]:
     return [found[serial] for serial in sorted(found)]
 
 
-def hold(db: Connection, write_ids: Iterable[bytes], until: float) -> None:
-    """Keep the collector from the segments of these writes, which are being written or read."""
-    for batch in batches(write_ids):
+def hold(db: Connection, owners: Iterable[bytes], until: float) -> None:
+    """Keep the collector from the segments of these owners, which are being written or read."""
+    for batch in batches(owners):
         passing = segments.c.state.in_([SegmentState.PENDING, SegmentState.GARBAGE])
-        db.execute(update(segments).where(segments.c.write_id.in_(batch), passing).values(due=until))
+        db.execute(update(segments).where(segments.c.owner.in_(batch), passing).values(held_until=until))
 
 
 def discard(db: Connection, condition: ColumnElement[bool], *states: SegmentState) -> None:
     """Turn the segments in these states into garbage, leaving a reader time to put a hold on them."""
     change = update(segments).where(condition, segments.c.state.in_(states))
-    db.execute(change.values(state=SegmentState.GARBAGE, due=now(db) + LEASE_SECONDS))
+    db.execute(change.values(state=SegmentState.GARBAGE, held_until=now(db) + LEASE_SECONDS))
 
 
 def _stored(row: Row[*tuple[Any, ...]]) -> Stored:
-    return Stored(row.serial, row.id, row.key.decode(), row.write_id, row.state, row.descriptor or b"")
+    return Stored(row.serial, row.id, row.key.decode(), row.owner, row.state, row.descriptor or b"")
 
 
 def _with_shards(db: Connection, row: Row[*tuple[Any, ...]]) -> Stored:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, delete, func, select, tuple_, update
+from sqlalchemy import Connection, delete, func, literal_column, select, tuple_, update
 
 from rackmsr_coordinator.catalog import segments as segment_rows
 from rackmsr_coordinator.catalog import trash, versions
@@ -25,7 +25,8 @@ from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.v1.storage_pb2 import Segment
 
 BATCH = 200
-_ORPHANS = (segments.c.state == SegmentState.ORPHAN) & segments.c.due.is_not(None)
+# Spelled out, not a parameter, so that the database sees that its index of orphans applies.
+_ORPHANS = segments.c.state == literal_column(f"'{SegmentState.ORPHAN}'")
 
 
 class Sorted(NamedTuple):
@@ -102,11 +103,10 @@ def add_orphans(db: Connection, found: Sequence[tuple[bytes, Sequence[Shard]]]) 
                 db,
                 placement,
                 id=segment.id,
-                write_id=segment.write_id,
+                owner=segment.write_id,
                 key=segment.version.key.encode(),
                 version=segment.version.number or None,
                 state=SegmentState.ORPHAN,
-                due=0.0,
                 shard_bytes=Geometry.from_message(segment.geometry).shard_bytes,
                 descriptor=descriptor,
             )
@@ -117,7 +117,9 @@ def keep_as_orphans(db: Connection, written: Sequence[segment_rows.Written]) -> 
         segment_rows.record_written(db, segment)
         pending = (segments.c.serial == segment.serial) & (segments.c.state == SegmentState.PENDING)
         number = Segment.FromString(segment.descriptor).version.number or None
-        db.execute(update(segments).where(pending).values(state=SegmentState.ORPHAN, due=0.0, version=number))
+        db.execute(
+            update(segments).where(pending).values(state=SegmentState.ORPHAN, held_until=None, version=number)
+        )
 
 
 def orphan_anchors(db: Connection, before: tuple[bytes, int]) -> list[tuple[bytes, int, int]]:
@@ -150,8 +152,8 @@ def adopt(db: Connection, serial: int, down: Collection[int]) -> str:
     # One copy proves a deletion. A put needs k shards of everything, or it may have been one that failed.
     if not version.deleted and not all(_is_readable(segment_rows.by_id(db, each), down) for each in ids):
         return "incomplete"
-    versions.install(db, version, anchor.write_id, serial, versions.current(db, version.key))
-    versions.close_upload(db, version.key, anchor.write_id)
+    versions.install(db, version, anchor.owner, serial, versions.current(db, version.key))
+    versions.close_upload(db, version.key, anchor.owner)
     return "deletion" if version.deleted else "object"
 
 

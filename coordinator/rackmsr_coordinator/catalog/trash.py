@@ -2,9 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, exists, select, update
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Select,
+    and_,
+    bindparam,
+    delete,
+    exists,
+    select,
+    update,
+)
 
 from rackmsr_coordinator.catalog import segments as segment_rows
 from rackmsr_coordinator.catalog.database import batches, lock, now, upsert
@@ -71,26 +83,29 @@ def confirm(db: Connection, files: Sequence[File]) -> None:
         change = update(segments).where(
             segments.c.id.in_(ids), segments.c.state == SegmentState.TRASHED, cleared
         )
-        db.execute(change.values(state=SegmentState.GONE, due=now(db) + _MEMORY_SECONDS))
+        db.execute(change.values(state=SegmentState.GONE, review_at=now(db) + _MEMORY_SECONDS))
 
 
-def _due(*states: SegmentState) -> Select[int, bytes, bytes]:
-    ripe = segments.c.state.in_(states) & (segments.c.due <= bindparam("now"))
-    return select(segments.c.serial, segments.c.write_id, segments.c.key).where(ripe).limit(BATCH)
+def _past(moment: Column[float], *states: SegmentState) -> Select[int, bytes, bytes]:
+    ripe = segments.c.state.in_(states) & (moment <= bindparam("now"))
+    return select(segments.c.serial, segments.c.owner, segments.c.key).where(ripe).limit(BATCH)
 
 
-_ANY_DUE = _due(SegmentState.PENDING, SegmentState.TOMBSTONE, SegmentState.GARBAGE, SegmentState.GONE).limit(
-    1
+_unheld = partial(_past, segments.c.held_until)
+_to_review = partial(_past, segments.c.review_at)
+_ANY_DUE = select(
+    _unheld(SegmentState.PENDING, SegmentState.GARBAGE).exists()
+    | _to_review(SegmentState.TOMBSTONE, SegmentState.GONE).exists()
 )
 
 
 def anything_due(db: Connection) -> bool:
-    return db.execute(_ANY_DUE, {"now": now(db)}).first() is not None
+    return bool(db.scalar(_ANY_DUE, {"now": now(db)}))
 
 
 def stalled_writes(db: Connection) -> set[bytes]:
-    """The writes with pending segments that nobody holds any more."""
-    return {row.write_id for row in db.execute(_due(SegmentState.PENDING), {"now": now(db)})}
+    """The owners of pending segments that nobody holds any more."""
+    return {row.owner for row in db.execute(_unheld(SegmentState.PENDING), {"now": now(db)})}
 
 
 def abandon(db: Connection, files: Sequence[File]) -> list[File]:
@@ -115,16 +130,16 @@ def trash_garbage(db: Connection, held: Collection[bytes]) -> int:
     """Returns how many files went into the trash."""
     serials = [
         row.serial
-        for row in db.execute(_due(SegmentState.GARBAGE), {"now": now(db)})
-        if row.write_id not in held
+        for row in db.execute(_unheld(SegmentState.GARBAGE), {"now": now(db)})
+        if row.owner not in held
     ]
-    unheld = (segments.c.state == SegmentState.GARBAGE) & (segments.c.due <= now(db))
+    unheld = (segments.c.state == SegmentState.GARBAGE) & (segments.c.held_until <= now(db))
     return len(_trash(db, segments.c.serial.in_(serials) & unheld))
 
 
 def retire_tombstones(db: Connection) -> int:
     """Trash the deletions that no longer hide anything. Returns how many were looked at."""
-    rows = db.execute(_due(SegmentState.TOMBSTONE), {"now": now(db)}).all()
+    rows = db.execute(_to_review(SegmentState.TOMBSTONE), {"now": now(db)}).all()
     by_key = defaultdict(list)
     for row in rows:
         by_key[row.key].append(row.serial)
@@ -139,14 +154,14 @@ def retire_tombstones(db: Connection) -> int:
         if db.scalar(newest_first.where(segments.c.state.in_(lingering)).limit(1)) is not None:
             needed = db.scalar(newest_first.where(segments.c.state == SegmentState.TOMBSTONE).limit(1))
             again = now(db) + LEASE_SECONDS / 2
-            db.execute(update(segments).where(segments.c.serial == needed).values(due=again))
+            db.execute(update(segments).where(segments.c.serial == needed).values(review_at=again))
             serials = [serial for serial in serials if serial != needed]
         _trash(db, segments.c.serial.in_(serials) & (segments.c.state == SegmentState.TOMBSTONE))
     return len(rows)
 
 
 def forget(db: Connection) -> int:
-    serials = [row.serial for row in db.execute(_due(SegmentState.GONE), {"now": now(db)})]
+    serials = [row.serial for row in db.execute(_to_review(SegmentState.GONE), {"now": now(db)})]
     return db.execute(delete(segments).where(segments.c.serial.in_(serials))).rowcount
 
 
@@ -155,7 +170,11 @@ def files_of(segment: Stored) -> list[File]:
 
 
 def _trash(db: Connection, condition: ColumnElement[bool], due: float = 0.0) -> list[File]:
-    change = update(segments).where(condition).values(state=SegmentState.TRASHED, due=None, descriptor=None)
+    change = (
+        update(segments)
+        .where(condition)
+        .values(state=SegmentState.TRASHED, held_until=None, review_at=None, descriptor=None)
+    )
     serials = list(db.scalars(change.returning(segments.c.serial)))
     # Missing shards too: a write that timed out may have landed all the same.
     files = [file for segment in segment_rows.by_serials(db, serials) for file in files_of(segment)]

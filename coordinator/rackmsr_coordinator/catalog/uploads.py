@@ -1,4 +1,4 @@
-"""Multipart uploads. Their parts' segments carry the upload's id as their write id."""
+"""Multipart uploads. An upload is the owner of its parts' segments."""
 
 from collections.abc import Sequence
 
@@ -48,7 +48,9 @@ def add_part(
     for segment in written:
         segment_rows.record_written(db, segment)
         pending = (segments.c.serial == segment.serial) & (segments.c.state == SegmentState.PENDING)
-        if not db.execute(update(segments).where(pending).values(state=SegmentState.PART, due=None)).rowcount:
+        if not db.execute(
+            update(segments).where(pending).values(state=SegmentState.PART, held_until=None)
+        ).rowcount:
             raise Unavailable(f"part {number} of {quote(contents.key)} lost its segments to a stall")
     db.execute(
         upsert(db, parts).values(row).on_conflict_do_update(index_elements=["upload", "number"], set_=row)

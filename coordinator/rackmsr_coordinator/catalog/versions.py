@@ -32,20 +32,25 @@ _NEWEST = (
     .order_by(segments.c.version.desc())
     .limit(1)
 )
-# Selected by the write alone, since a key may have very many versions.
-_OF_WRITE = select(segments.c.id, segments.c.key, segments.c.state, segments.c.version).where(
-    segments.c.write_id == bindparam("write_id")
+# Selected by the owner alone, since a key may have very many versions.
+_OF_OWNER = select(segments.c.id, segments.c.key, segments.c.state, segments.c.version).where(
+    segments.c.owner == bindparam("owner")
 )
 _INSERT_OBJECT = insert(objects)
 _SET_LIVE = (
     update(segments)
     .where(segments.c.id.in_(bindparam("ids", expanding=True)))
-    .values(state=SegmentState.LIVE, due=None, key=bindparam("new_key"))
+    .values(state=SegmentState.LIVE, held_until=None, key=bindparam("new_key"))
 )
 _SET_ANCHOR = (
     update(segments)
     .where(segments.c.serial == bindparam("anchor"))
-    .values(state=bindparam("new_state"), version=bindparam("number"), due=bindparam("new_due"))
+    .values(
+        state=bindparam("new_state"),
+        version=bindparam("number"),
+        held_until=None,
+        review_at=bindparam("review"),
+    )
 )
 
 
@@ -72,29 +77,29 @@ def is_conditional(condition: Condition) -> bool:
     return condition.absent or bool(condition.etag)
 
 
-def precheck(db: Connection, version: Version, write_id: bytes) -> bool:
+def precheck(db: Connection, version: Version, owner: bytes) -> bool:
     """Whether the write is still to be done. Raises as `commit` would at this moment."""
-    if _was_done(db.execute(_OF_WRITE, {"write_id": write_id}).all(), version.key):
+    if _was_done(db.execute(_OF_OWNER, {"owner": owner}).all(), version.key):
         return False
     _check(current(db, version.key), version)
     return True
 
 
-def committed(db: Connection, key: str, write_id: bytes) -> Version | None:
+def committed(db: Connection, key: str, owner: bytes) -> Version | None:
     """What an earlier try of this write stored, unless that has been collected since."""
-    for row in db.execute(_OF_WRITE, {"write_id": write_id}).all():
+    for row in db.execute(_OF_OWNER, {"owner": owner}).all():
         if _was_done([row], key) and (anchor := segment_rows.by_id(db, row.id)) and anchor.descriptor:
             return anchor.message.version
     return None
 
 
-def commit(db: Connection, version: Version, write_id: bytes, written: Sequence[Written]) -> Outcome:
+def commit(db: Connection, version: Version, owner: bytes, written: Sequence[Written]) -> Outcome:
     """Make `version` the key's. Its anchor is the last of `written`.
 
     Numbers must rise in the order of commits, because a recovery has nothing else to go by.
     """
     lock(db, version.key.encode())
-    own = db.execute(_OF_WRITE.with_for_update(), {"write_id": write_id}).all()
+    own = db.execute(_OF_OWNER.with_for_update(), {"owner": owner}).all()
     if _was_done(own, version.key):
         return Outcome.NEEDLESS
     for segment in written:
@@ -113,43 +118,44 @@ def commit(db: Connection, version: Version, write_id: bytes, written: Sequence[
             old.conditional or version.deleted or is_conditional(version.condition)
         )
         return Outcome.NEEDLESS if unseen and not from_upload else Outcome.OUTRUN
-    install(db, version, write_id, written[-1].serial, old)
+    install(db, version, owner, written[-1].serial, old)
     if from_upload:
-        close_upload(db, version.key, write_id)
+        close_upload(db, version.key, owner)
     return Outcome.INSTALLED
 
 
 def install(
-    db: Connection, version: Version, write_id: bytes, anchor: int, old: Row[*tuple[Any, ...]] | None
+    db: Connection, version: Version, owner: bytes, anchor: int, old: Row[*tuple[Any, ...]] | None
 ) -> None:
     """Put a version in the place of `old`. The caller holds the key's lock."""
     key = version.key.encode()
     if old:
-        # The function around the key makes the database search by the write, not through all the versions.
-        of_old = (segments.c.write_id == old.write_id) & (func.coalesce(segments.c.key, b"") == key)
+        # The function around the key makes the database search by the owner, not through all the versions.
+        of_old = (segments.c.owner == old.owner) & (func.coalesce(segments.c.key, b"") == key)
         segment_rows.discard(db, of_old, SegmentState.LIVE)
         db.execute(delete(objects).where(objects.c.key == key))
     if version.deleted:
-        state, due = SegmentState.TOMBSTONE, now(db) + LEASE_SECONDS
+        state, review = SegmentState.TOMBSTONE, now(db) + LEASE_SECONDS
     else:
-        state, due = SegmentState.LIVE, None
+        state, review = SegmentState.LIVE, None
         row = {name: getattr(version, name) for name in ("size", "etag", "modified_ns")}
-        row |= {"key": key, "version": version.number, "anchor": anchor, "write_id": write_id}
+        row |= {"key": key, "version": version.number, "anchor": anchor, "owner": owner}
         db.execute(_INSERT_OBJECT, {**row, "conditional": is_conditional(version.condition)})
     for batch in batches(extent.segment_id for extent in version.extents):
         db.execute(_SET_LIVE, {"ids": batch, "new_key": key})
     db.execute(
-        _SET_ANCHOR, {"anchor": anchor, "new_state": state.value, "number": version.number, "new_due": due}
+        _SET_ANCHOR, {"anchor": anchor, "new_state": state.value, "number": version.number, "review": review}
     )
 
 
 def close_upload(db: Connection, key: str, upload_id: bytes) -> None:
     db.execute(delete(uploads).where(uploads.c.key == key.encode(), uploads.c.id == upload_id))
     db.execute(delete(parts).where(parts.c.upload == upload_id))
-    segment_rows.discard(db, segments.c.write_id == upload_id, SegmentState.PART)
+    segment_rows.discard(db, segments.c.owner == upload_id, SegmentState.PART)
 
 
 def _was_done(own: Sequence[Row[*tuple[Any, ...]]], key: str) -> bool:
+    """Every try of a write has the same owner, so it was done if one of that owner's anchors took effect."""
     return any(
         row.version is not None and row.state != SegmentState.ORPHAN and row.key == key.encode()
         for row in own

@@ -16,7 +16,7 @@ HEARTBEAT_SECONDS = members.LEASE_SECONDS / 4
 class Leases:
     def __init__(self, name: str, address: str, catalog: Database, meter: Meter) -> None:
         self.name = name
-        # The write ids of what is being written or read here.
+        # The owners of what is being written or read here.
         self.held: Counter[bytes] = Counter()
         self._address = address
         self._catalog = catalog
@@ -24,15 +24,15 @@ class Leases:
         self._jobs: set[str] = set()
 
     @contextmanager
-    def holding(self, write_id: bytes) -> Iterator[None]:
-        """No coordinator collects this write's segments during the block."""
-        self.held[write_id] += 1
+    def holding(self, owner: bytes) -> Iterator[None]:
+        """No coordinator collects this owner's segments during the block."""
+        self.held[owner] += 1
         try:
             yield
         finally:
-            self.held[write_id] -= 1
-            if not self.held[write_id]:
-                del self.held[write_id]
+            self.held[owner] -= 1
+            if not self.held[owner]:
+                del self.held[owner]
 
     @asynccontextmanager
     async def lease(self, job: str) -> AsyncIterator[bool]:

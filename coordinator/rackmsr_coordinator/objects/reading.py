@@ -44,7 +44,7 @@ class Reads:
 
     def holding(self, anchor: Stored) -> AbstractContextManager[None]:
         """The anchor's version is not collected during the block, even if it is replaced."""
-        return self._leases.holding(anchor.write_id)
+        return self._leases.holding(anchor.owner)
 
     def read_range(self, anchor: Stored, start: int, end: int) -> Stripes:
         """Bytes [start, end) of the anchor's object, a stripe at a time. The caller is `holding` it."""

@@ -43,7 +43,7 @@ class SegmentWriters:
         self._randomness = randomness
         self._turns = itertools.count(randomness.randrange(scheme.profile.n))
 
-    async def open(self, write_id: bytes, quorum: int, expected_bytes: int) -> "SegmentWriter":
+    async def open(self, owner: bytes, quorum: int, expected_bytes: int) -> "SegmentWriter":
         """A new segment, with its nodes chosen."""
         profile, segment_id, turn = self._scheme.profile, self._randomness.randbytes(16), next(self._turns)
         shard_bytes = -(-expected_bytes // profile.k)
@@ -58,7 +58,7 @@ class SegmentWriters:
         if sum(node.up for node in nodes) < quorum:
             await self._roster.check()  # Nobody is refused on old news.
             nodes = choose()
-        writer = SegmentWriter(self._scheme, self._roster, self._convoy, segment_id, write_id, quorum)
+        writer = SegmentWriter(self._scheme, self._roster, self._convoy, segment_id, owner, quorum)
         writer.connect(nodes, self._tally)
         return writer
 
@@ -67,7 +67,7 @@ class SegmentWriter:
     """Set `serial` from the catalog, `write` each stripe, `seal`; and always `close`."""
 
     def __init__(
-        self, scheme: Scheme, roster: Roster, convoy: Convoy, segment_id: bytes, write_id: bytes, quorum: int
+        self, scheme: Scheme, roster: Roster, convoy: Convoy, segment_id: bytes, owner: bytes, quorum: int
     ) -> None:
         self.id = segment_id
         self.serial = 0
@@ -76,7 +76,7 @@ class SegmentWriter:
         self._scheme = scheme
         self._roster = roster
         self._convoy = convoy
-        self._write_id = write_id
+        self._owner = owner
         self._quorum = quorum
         self._shards = [ShardId(segment_id=self.id, index=index) for index in range(scheme.profile.n)]
         self._tables = [bytearray() for _ in self._shards]
@@ -116,7 +116,7 @@ class SegmentWriter:
             geometry=geometry.to_message(),
             digests=[checksums.digest(table) for table in self._tables],
             nodes=[node.name for node in self.nodes],
-            write_id=self._write_id,
+            write_id=self._owner,
             version=version,
         ).SerializeToString()
         if len(descriptor) > limits.DESCRIPTOR_BYTES:

@@ -51,10 +51,10 @@ class Writes:
         self._clock = clock
 
     @asynccontextmanager
-    async def begin(self, version: Version, write_id: bytes) -> AsyncIterator["Write"]:
+    async def begin(self, version: Version, owner: bytes) -> AsyncIterator["Write"]:
         """Whatever the block wrote and did not commit is removed before it is left."""
-        write = Write(self._scheme, self._catalog, self._writers, self._clock, version, write_id)
-        with self._leases.holding(write_id):
+        write = Write(self._scheme, self._catalog, self._writers, self._clock, version, owner)
+        with self._leases.holding(owner):
             try:
                 yield write
             except Unavailable as error:
@@ -81,7 +81,7 @@ class Write:
         writers: SegmentWriters,
         clock: Clock,
         version: Version,
-        write_id: bytes,
+        owner: bytes,
     ) -> None:
         self.missing_shards = 0
         self._scheme = scheme
@@ -89,7 +89,7 @@ class Write:
         self._writers = writers
         self._clock = clock
         self._version = version
-        self._write_id = write_id
+        self._owner = owner
         self._cutter = StripeCutter(scheme.geometry)
         self._writer: SegmentWriter | None = None
         # The previous segment, which the nodes make durable while the next one arrives.
@@ -112,12 +112,12 @@ class Write:
         version = self._version
         for _ in range(_ANCHOR_ATTEMPTS):
             await self._finish(anchor=True)
-            outcome = await self._catalog.write(versions.commit, version, self._write_id, self._written)
+            outcome = await self._catalog.write(versions.commit, version, self._owner, self._written)
             if outcome is Outcome.INSTALLED:
                 kept = {extent.segment_id for extent in version.extents} | {self._written[-1].id}
                 self._keep([segment for segment in self._written if segment.id in kept])
             elif outcome is Outcome.NEEDLESS:
-                earlier = await self._catalog.read(versions.committed, version.key, self._write_id)
+                earlier = await self._catalog.read(versions.committed, version.key, self._owner)
                 version.CopyFrom(earlier or version)
             if outcome is not Outcome.OUTRUN:
                 return
@@ -125,7 +125,7 @@ class Write:
 
     async def commit_part(self, number: int) -> None:
         await self._finish(anchor=False)
-        await self._catalog.write(uploads.add_part, self._write_id, number, self._version, self._written)
+        await self._catalog.write(uploads.add_part, self._owner, number, self._version, self._written)
         self._keep(self._written)
 
     def close(self) -> list[File]:
@@ -169,11 +169,11 @@ class Write:
 
     async def _open(self, expected_bytes: int) -> SegmentWriter:
         version = self._version
-        writer = await self._writers.open(self._write_id, self._scheme.quorum(version), expected_bytes)
+        writer = await self._writers.open(self._owner, self._scheme.quorum(version), expected_bytes)
 
         def register(db: Connection) -> tuple[int, int]:
             nodes = [node.id for node in writer.nodes]
-            serial = segments.register(db, writer.id, version.key, self._write_id, nodes)
+            serial = segments.register(db, writer.id, version.key, self._owner, nodes)
             return serial, versions.newest_number(db, version.key)
 
         writer.serial, self._newest_number = await self._catalog.jot(register)

@@ -64,38 +64,38 @@ class Settler:
         if not stalled:
             return
         async with self._leases.lease("stalled writes") as mine:
-            for write_id in sorted(stalled) if mine else ():
+            for owner in sorted(stalled) if mine else ():
                 try:
-                    await self._settle(write_id)
+                    await self._settle(owner)
                 except PeerFault as error:
                     await self._roster.blame(error.fault)
 
-    async def _settle(self, write_id: bytes) -> None:
+    async def _settle(self, owner: bytes) -> None:
         table = schema.segments.c
         stalled = (
-            (table.write_id == write_id)
+            (table.owner == owner)
             & (table.state == SegmentState.PENDING)
-            & (table.due <= self._clock.time())
+            & (table.held_until <= self._clock.time())
         )
         pending = await self._catalog.read(segments.where, stalled)
         found = [await self._look_for(segment) for segment in pending]
         if any(f.present < self._scheme.quorum(f.version) <= f.present + f.unknown for f in found):
-            await self._postpone(write_id)
+            await self._postpone(owner)
             return
-        whole = await self._commit(write_id, found)
+        whole = await self._commit(owner, found)
         if not whole and (agreement := self._roster.agreement()) is not Agreement.CURRENT:
             # The write may have gone on to an anchor that this catalog has never heard of.
             if agreement is Agreement.UNCHECKED:
-                await self._postpone(write_id)
+                await self._postpone(owner)
                 return
             await self._catalog.write(stray_files.keep_as_orphans, [f.written for f in found if f.written])
             pending = [segment for segment, f in zip(pending, found, strict=True) if not f.written]
         await self._collector.abandon([file for segment in pending for file in trash.files_of(segment)])
 
-    async def _postpone(self, write_id: bytes) -> None:
-        await self._catalog.jot(segments.hold, [write_id], self._clock.time() + LEASE_SECONDS / 2)
+    async def _postpone(self, owner: bytes) -> None:
+        await self._catalog.jot(segments.hold, [owner], self._clock.time() + LEASE_SECONDS / 2)
 
-    async def _commit(self, write_id: bytes, found: list[_Found]) -> bool:
+    async def _commit(self, owner: bytes, found: list[_Found]) -> bool:
         """Whether the write was whole, and so has had its verdict."""
         durable = {
             f.id: f.written for f in found if f.written and f.present >= self._scheme.quorum(f.version)
@@ -112,7 +112,7 @@ class Settler:
             durable[anchor.id],
         ]
         try:
-            outcome = await self._catalog.write(versions.commit, version, write_id, written)
+            outcome = await self._catalog.write(versions.commit, version, owner, written)
             log.info("a stalled write of %s: %s", quote(version.key), outcome.name.lower())
         except Unreachable:
             raise

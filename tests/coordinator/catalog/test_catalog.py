@@ -4,14 +4,25 @@ import os
 import time
 
 import pytest
+from alembic import command, config
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from sqlalchemy import delete, event, insert, select, text, update
 
-from rackmsr_coordinator.catalog import damage, listing, members, queue, schema, segments, trash, versions
-from rackmsr_coordinator.catalog.database import open_engine, transact
+from rackmsr_coordinator.catalog import (
+    damage,
+    listing,
+    members,
+    queue,
+    schema,
+    segments,
+    stray_files,
+    trash,
+    versions,
+)
+from rackmsr_coordinator.catalog.database import _create_engine, open_engine, transact
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.catalog.versions import Outcome
 from rackmsr_coordinator.reports import status
@@ -34,15 +45,15 @@ def run(url):
     engine.dispose()
 
 
-def begin(run, key="key", write_id=None):
-    """A write with durable shards on nodes 1 to 3. Returns its write id and its segments."""
-    segment_id, write_id = os.urandom(16), write_id or os.urandom(16)
-    serial = run(segments.register, segment_id, key, write_id, [1, 2, 3])
-    return write_id, [segments.Written(serial, segment_id, b"", 10, [])]
+def begin(run, key="key", owner=None):
+    """A write with durable shards on nodes 1 to 3. Returns its owner and its segments."""
+    segment_id, owner = os.urandom(16), owner or os.urandom(16)
+    serial = run(segments.register, segment_id, key, owner, [1, 2, 3])
+    return owner, [segments.Written(serial, segment_id, b"", 10, [])]
 
 
-def write(run, number, key="key", write_id=None, **fields):
-    return run(versions.commit, Version(key=key, number=number, **fields), *begin(run, key, write_id))
+def write(run, number, key="key", owner=None, **fields):
+    return run(versions.commit, Version(key=key, number=number, **fields), *begin(run, key, owner))
 
 
 def files(written):
@@ -56,11 +67,48 @@ def states(run):
 
 
 def let_time_pass(run):
-    run(lambda db: db.execute(update(schema.segments).where(schema.segments.c.due > 0).values(due=1)))
+    for moment in (schema.segments.c.held_until, schema.segments.c.review_at):
+        run(
+            lambda db, moment=moment: db.execute(
+                update(schema.segments).where(moment > 0).values({moment: 1})
+            )
+        )
 
 
 def test_the_migrations_make_the_schema(run):
     assert run(lambda db: compare_metadata(MigrationContext.configure(db), schema.metadata)) == []
+
+
+def test_a_catalog_of_the_first_revision_keeps_its_times_and_owners(url):
+    before = {"pending": 1, "garbage": 2, "tombstone": 3, "gone": 4, "orphan": 0, "live": None}
+    columns = "id, key, write_id, state, shard_bytes, due"
+    add = f"INSERT INTO segments ({columns}) VALUES (:id, :id, :id, :state, 0, :due)"
+
+    def fill(db):
+        settings = config.Config(attributes={"connection": db})
+        settings.set_main_option("script_location", "rackmsr_coordinator.catalog:migrations")
+        command.upgrade(settings, "1")
+        db.execute(text(add), [{"id": s.encode(), "state": s, "due": due} for s, due in before.items()])
+
+    def look(db):
+        rows = db.execute(select(schema.segments)).all()
+        assert all(row.owner == row.id for row in rows)
+        assert (stray_files.count_orphans(db), trash.stalled_writes(db)) == (1, {b"pending"})
+        return {row.state: (row.held_until, row.review_at) for row in rows}
+
+    old = _create_engine(url)
+    transact(old, "write", fill)
+    old.dispose()
+    engine = open_engine(url)
+    assert transact(engine, "read", look) == {
+        "pending": (1, None),
+        "garbage": (2, None),
+        "tombstone": (None, 3),
+        "gone": (None, 4),
+        "orphan": (None, None),
+        "live": (None, None),
+    }
+    engine.dispose()
 
 
 def test_a_later_revision_and_another_clusters_catalog_are_refused(run, url):
@@ -73,9 +121,9 @@ def test_a_later_revision_and_another_clusters_catalog_are_refused(run, url):
 
 
 def test_a_repeated_write_takes_effect_once(run):
-    assert write(run, 1, write_id=b"first") is Outcome.INSTALLED
+    assert write(run, 1, owner=b"first") is Outcome.INSTALLED
     write(run, 2)
-    assert write(run, 3, write_id=b"first") is Outcome.NEEDLESS
+    assert write(run, 3, owner=b"first") is Outcome.NEEDLESS
     assert run(versions.current, "key").version == 2
 
 
@@ -90,12 +138,12 @@ def test_a_late_write_is_dropped_only_where_nobody_could_tell(run):
 
 
 def test_an_abandoned_write_cannot_commit_and_a_committed_one_cannot_be_abandoned(run):
-    write_id, written = begin(run)
+    owner, written = begin(run)
     assert len(run(trash.abandon, files(written))) == 3
     with pytest.raises(Unavailable):
-        run(versions.commit, Version(key="key", number=1), write_id, written)
-    write_id, written = begin(run)
-    run(versions.commit, Version(key="key", number=1), write_id, written)
+        run(versions.commit, Version(key="key", number=1), owner, written)
+    owner, written = begin(run)
+    run(versions.commit, Version(key="key", number=1), owner, written)
     assert run(trash.abandon, files(written)) == []
 
 
@@ -132,7 +180,7 @@ def test_a_tombstone_outlasts_the_last_file_of_what_it_deleted(run):
             run(trash.confirm, run(trash.due_on, node))
         run(trash.retire_tombstones)
 
-    write(run, 1, write_id=b"read")
+    write(run, 1, owner=b"read")
     write(run, 2, deleted=True)
     let_time_pass(run)
     run(segments.hold, [b"read"], time.time() + 100)
@@ -183,7 +231,8 @@ def test_no_routine_query_walks_a_table_that_grows_with_the_objects(tmp_path, do
     transact(engine, "jot", routine)
     engine.dispose()
     assert any(plan.startswith("SEARCH shards") for plan in plans)
-    assert not [plan for plan in plans if plan.startswith(("SCAN shards", "SCAN segments", "SCAN objects"))]
+    walks = {plan for plan in plans if plan.startswith(("SCAN shards", "SCAN segments", "SCAN objects"))}
+    assert all(plan.endswith("INDEX segments_orphaned") for plan in walks), "that index holds only orphans"
 
 
 def test_a_lease_has_one_holder(run):
@@ -210,7 +259,7 @@ def test_pages_add_up_to_the_whole_listing(run, keys, prefix, delimiter, after, 
         "etag": "",
         "modified_ns": 0,
         "anchor": 0,
-        "write_id": b"",
+        "owner": b"",
         "conditional": False,
     }
     run(lambda db: db.execute(delete(schema.objects)))

@@ -19,16 +19,17 @@ def test_a_segment_is_gone_when_its_last_two_nodes_confirm_at_once():
         engine = open_engine(server.new_database())
         with engine.begin() as db:
             db.execute(
-                insert(segments).values(
-                    id=segment_id, key=b"k", write_id=segment_id, state=SegmentState.TRASHED
-                )
+                insert(segments).values(id=segment_id, key=b"k", owner=segment_id, state=SegmentState.TRASHED)
             )
             trash.add(db, [first, second], 0)
-        with engine.begin() as db:
+
+        def confirm_first(db):
             trash.confirm(db, [first])
             other = pool.submit(transact, engine, "write", lambda own: trash.confirm(own, [second]))
             wait_until(lambda: other.done() or db.scalar(waiting))
-        other.result()
+            return other
+
+        transact(engine, "write", confirm_first).result()
         with engine.begin() as db:
             assert db.scalar(select(segments.c.state)) == SegmentState.GONE
         engine.dispose()
