@@ -78,11 +78,12 @@ def summarize(db: Connection, down: Collection[int], tolerated: int) -> Summary:
     return Summary(counts, degraded, lost)
 
 
+_LATEST = select(func.max(shards.c.damaged_at)).where(shards.c.damaged_at <= bindparam("moment"))
+
+
 def latest_before(db: Connection, moment: float) -> float | None:
     """When damage was last found before this moment."""
-    latest: float | None = db.scalar(
-        select(func.max(shards.c.damaged_at)).where(shards.c.damaged_at <= moment)
-    )
+    latest: float | None = db.scalar(_LATEST, {"moment": moment})
     return latest
 
 

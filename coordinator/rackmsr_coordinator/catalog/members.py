@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, delete, insert, or_, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, or_, select, update
 
 from rackmsr_coordinator.catalog.database import lock, now, upsert
 from rackmsr_coordinator.catalog.schema import Membership, coordinators, facts, leases, nodes, racks
@@ -33,6 +33,9 @@ class Members(NamedTuple):
 
 
 _NODES = select(*(nodes.c[name] for name in NodeRow._fields)).order_by(nodes.c.id)
+_RACKS = select(racks)
+_BEAT = update(coordinators).where(coordinators.c.name == bindparam("who"))
+_RELEASE = delete(leases).where(leases.c.name == bindparam("job"), leases.c.holder == bindparam("who"))
 _STATE = select(facts.c.value).where(facts.c.name == "state")
 
 
@@ -76,7 +79,7 @@ def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:
 def load(db: Connection) -> Members:
     return Members(
         [NodeRow(*row) for row in db.execute(_NODES)],
-        {row.name: row.relayer_address for row in db.execute(select(racks))},
+        {row.name: row.relayer_address for row in db.execute(_RACKS)},
         db.execute(_STATE).scalar_one(),
     )
 
@@ -101,8 +104,9 @@ def set_catalog_state(db: Connection, state: str, *, only_from: str | None = Non
 
 
 def heartbeat(db: Connection, name: str, address: str, until: float) -> None:
-    row = {"name": name, "address": address, "alive_until": until}
-    db.execute(upsert(db, coordinators).values(row).on_conflict_do_update(index_elements=["name"], set_=row))
+    row = {"address": address, "alive_until": until}
+    if not db.execute(_BEAT, {"who": name, **row}).rowcount:
+        db.execute(upsert(db, coordinators).values(name=name, **row).on_conflict_do_nothing())
 
 
 def list_coordinators(db: Connection) -> list[tuple[str, str, bool]]:
@@ -127,4 +131,4 @@ def renew(db: Connection, jobs: Sequence[str], holder: str, until: float) -> Non
 
 
 def release(db: Connection, job: str, holder: str) -> None:
-    db.execute(delete(leases).where(leases.c.name == job, leases.c.holder == holder))
+    db.execute(_RELEASE, {"job": job, "who": holder})

@@ -111,8 +111,11 @@ def claim(db: Connection, coordinator: str) -> list[int]:
     return taken
 
 
+_RENEW = update(queue).where(queue.c.claimed_by == bindparam("by")).values(claimed_until=bindparam("until"))
+
+
 def renew(db: Connection, coordinator: str, until: float) -> None:
-    db.execute(update(queue).where(queue.c.claimed_by == coordinator).values(claimed_until=until))
+    db.execute(_RENEW, {"by": coordinator, "until": until})
 
 
 def finish(db: Connection, coordinator: str) -> None:
@@ -167,10 +170,18 @@ def length(db: Connection) -> int:
     return db.execute(select(func.count()).select_from(queue)).scalar_one()
 
 
+_HEAD = (
+    select(
+        select(segments.c.key).where(segments.c.serial == queue.c.segment).scalar_subquery(),
+        queue.c.missing,
+        queue.c.claimed_by,
+    )
+    .order_by(queue.c.missing.desc(), queue.c.segment.desc())
+    .limit(bindparam("rows"))
+)
+
+
 def head(db: Connection, limit: int) -> list[tuple[str, int, str]]:
     """Key, missing shards and claimant of the segments at the front."""
-    key = select(segments.c.key).where(segments.c.serial == queue.c.segment).scalar_subquery()
-    query = select(key, queue.c.missing, queue.c.claimed_by).order_by(
-        queue.c.missing.desc(), queue.c.segment.desc()
-    )
-    return [((key or b"").decode(), missing, by or "") for key, missing, by in db.execute(query.limit(limit))]
+    rows = db.execute(_HEAD, {"rows": limit})
+    return [((key or b"").decode(), missing, by or "") for key, missing, by in rows]

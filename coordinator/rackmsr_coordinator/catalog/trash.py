@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 from sqlalchemy import (
@@ -10,7 +10,6 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Select,
-    and_,
     bindparam,
     delete,
     exists,
@@ -51,18 +50,31 @@ def copies_of(db: Connection, segment_ids: Sequence[bytes]) -> list[tuple[bytes,
     ]
 
 
+_ON_NODE = select(trash.c.node, trash.c.segment_id, trash.c.position).where(trash.c.node == bindparam("node"))
+_DUE_ON_NODE = _ON_NODE.where(trash.c.due <= bindparam("now")).limit(BATCH)
+_ANY_ON_NODE = select(_ON_NODE.exists())
+_ANY = select(trash.c.node).limit(1)
+
+
 def due_on(db: Connection, node: int) -> list[File]:
-    query = select(trash.c.node, trash.c.segment_id, trash.c.position)
-    return [
-        File(*row)
-        for row in db.execute(query.where(trash.c.node == node, trash.c.due <= now(db)).limit(BATCH))
-    ]
+    return [File(*row) for row in db.execute(_DUE_ON_NODE, {"node": node, "now": now(db)})]
 
 
 def littered_nodes(db: Connection, nodes: Collection[int]) -> list[int]:
-    if db.scalar(select(trash.c.node).limit(1)) is None:
+    if db.scalar(_ANY) is None:
         return []
-    return [node for node in nodes if db.scalar(select(exists().where(trash.c.node == node)))]
+    return [node for node in nodes if db.scalar(_ANY_ON_NODE, {"node": node})]
+
+
+_THESE = segments.c.id.in_(bindparam("ids", expanding=True))
+_LOCK_THESE = select(segments.c.serial).where(_THESE).order_by(segments.c.id).with_for_update()
+_REMOVE_ROW = delete(trash).where(*(trash.c[name] == bindparam(f"{name}_") for name in File._fields))
+_SET_GONE = (
+    update(segments)
+    .where(_THESE, segments.c.state == SegmentState.TRASHED)
+    .where(~exists().where(trash.c.segment_id == segments.c.id))
+    .values(state=SegmentState.GONE, review_at=bindparam("until"))
+)
 
 
 def confirm(db: Connection, files: Sequence[File]) -> None:
@@ -70,22 +82,14 @@ def confirm(db: Connection, files: Sequence[File]) -> None:
     touched = list(batches(sorted({file.segment_id for file in files})))
     # Nodes confirm at the same time. Unless they take turns, each sees the other's row, and none is the last.
     for ids in touched:
-        db.execute(
-            select(segments.c.serial).where(segments.c.id.in_(ids)).order_by(segments.c.id).with_for_update()
-        )
-    row = and_(*(trash.c[name] == bindparam(f"{name}_") for name in File._fields))
+        db.execute(_LOCK_THESE, {"ids": ids})
     if files:
-        db.execute(
-            delete(trash).where(row), [{f"{k}_": v for k, v in file._asdict().items()} for file in files]
-        )
+        db.execute(_REMOVE_ROW, [{f"{k}_": v for k, v in file._asdict().items()} for file in files])
     for ids in touched:
-        cleared = ~exists().where(trash.c.segment_id == segments.c.id)
-        change = update(segments).where(
-            segments.c.id.in_(ids), segments.c.state == SegmentState.TRASHED, cleared
-        )
-        db.execute(change.values(state=SegmentState.GONE, review_at=now(db) + _MEMORY_SECONDS))
+        db.execute(_SET_GONE, {"ids": ids, "until": now(db) + _MEMORY_SECONDS})
 
 
+@cache
 def _past(moment: Column[float], *states: SegmentState) -> Select[int, bytes, bytes]:
     ripe = segments.c.state.in_(states) & (moment <= bindparam("now"))
     return select(segments.c.serial, segments.c.owner, segments.c.key).where(ripe).limit(BATCH)
