@@ -83,6 +83,8 @@ class RepairReport:
     """`predicted_bytes`, `cut_set_bound_bytes` and `plain_bytes` are computed.
 
     The other counts are measured, except in a dry run, which gives the planner's figures for them.
+    `cut_set_bound_bytes` is a lower bound only if `cut_set_bound_applies`: no segment had lost shards in more
+    than one rack. Otherwise it is what the shards would have cost as lone losses.
     """
 
     strategy: str
@@ -102,6 +104,7 @@ class RepairReport:
     unrecoverable: list[str]
     faults: list[str]
     waiting: list[str]
+    cut_set_bound_applies: bool = False
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,11 @@ class Rack:
         scales = tuple(1 if self._even else field.power(value, word) for value in self._coefficients)
         return Member(self._rack_points, scales, self._stride, self._coupled)
 
-    def weights(self, digit: int) -> Matrix:
-        """Row w holds each node's weight in rack sum w, in the layers where the rack has this digit."""
-        size = len(self.nodes)
-        return field.vandermonde(self._cosets[digit] if self._even else coset(size, 1), size)
+    def weights(self, digit: int, roots: Sequence[int] = ()) -> Matrix:
+        """Row w holds each node's weight in rack sum w, in the layers where the rack has this digit.
+
+        With roots, each weight is multiplied by ∏(p − root) at the node's point p, which filters the word.
+        """
+        points = self._cosets[digit]
+        scales = [reduce(field.multiply, (point ^ root for root in roots), 1) for point in points]
+        return field.vandermonde(points if self._even else coset(len(points), 1), len(points), scales)

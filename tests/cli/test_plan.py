@@ -35,7 +35,7 @@ def test_default_profile():
         "Survives any 6 nodes, or 2 whole racks",
         "Lost rackmsr Bound RS rack RS plain Clay* Case",
         "1 node 2.50 2.50 4.00 10.00 2.50 cut-set",
-        "2 racks, 1 each 6.50 - 8.00 11.00 11.00 rack-by-rack",
+        "2 racks, 1 each 5.00 - 8.00 11.00 11.00 shared-words",
         "2 in a rack 7.50 5.00 11.00 11.00 11.00",
         "optimal-access (this code) 8 up to 3 nodes of a rack",
         "Clay 216 1 node",
@@ -58,7 +58,7 @@ def test_json_of_a_profile():
         "family": "compact",
     }
     assert (document["nodes_tolerated"], document["subpacketization"]) == (5, 4)
-    assert [failure["auto"]["cross_rack_shards"] for failure in document["failures"]] == [2.5, 5, 10, 6.5]
+    assert [failure["auto"]["cross_rack_shards"] for failure in document["failures"]] == [2.5, 5, 10, 5]
     assert {"name": "Clay", "subpacketization": 625, "optimal_losses": 1} in document["constructions"]
 
 

@@ -62,7 +62,7 @@ def test_any_rack_is_repaired_at_the_cut_set_bound(cluster, rack, lost):
         ("plain", ["rack4-node1"], 10),
         ("plain", ["rack4-node1", "rack4-node2"], 11),
         ("plain", ["rack4-node0", "rack4-node1", "rack4-node2"], 12),
-        ("auto", ["rack0-node0", "rack3-node1"], 6.5),
+        ("auto", ["rack0-node0", "rack3-node1"], 5),
         ("rack", ["rack0-node0", "rack3-node1"], 8),
         ("plain", ["rack0-node0", "rack3-node1"], 11),
         ("auto", [f"rack{rack}-node1" for rack in range(6)], 15),

@@ -11,7 +11,7 @@ import numpy as np
 from rackmsr_codec import Code, Profile, ProfileError
 from rackmsr_codec.profile import FAMILIES
 from rackmsr_codec.program import Program
-from rackmsr_codec.repair import Plan, Step, helper_program, host_program
+from rackmsr_codec.repair import Plan, Step, helper_program, host_program, partner_program
 
 _FILES = sorted((Path(__file__).parents[1] / "data" / "vectors").glob("*.json"))
 VECTORS = {
@@ -64,16 +64,28 @@ def run(program: Program, inputs: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def run_step(code: Code, step: Step, shards: Mapping[int, np.ndarray]) -> tuple[dict, dict, int]:
-    """The rebuilt shards, each helper's message and the sub-chunks that the helpers read."""
-    read = {
-        rack: [shards[each.shard][list(each.layers)] for each in step.reads(code.profile, rack)]
-        for rack in (step.host, *step.helpers(code.profile))
+    """The rebuilt shards, each helper's message and the sub-chunks read outside the host.
+
+    A rack's program is given that rack's own shards and the messages sent to it, and nothing else.
+    """
+    profile, rows_read = code.profile, []
+
+    def read(rack, reads):
+        own = {shard: shards[shard] for shard in profile.shards_of(rack) if shard in shards}
+        rows_read.extend(len(each.layers) for each in reads if rack != step.host)
+        return [own[each.shard][list(each.layers)] for each in reads]
+
+    messages = {
+        rack: run(helper_program(code, step, rack), read(rack, step.reads(profile, rack)))[0]
+        for rack in step.helpers(profile)
     }
-    own = read.pop(step.host)
-    messages = {rack: run(helper_program(code, step, rack), inputs)[0] for rack, inputs in read.items()}
-    rebuilt = run(host_program(code, step), [*own, *messages.values()])
-    rows_read = sum(len(rows) for inputs in read.values() for rows in inputs)
-    return dict(zip(step.rebuilds, rebuilt, strict=True)), messages, rows_read
+    own = read(step.host, step.reads(profile, step.host))
+    rebuilt = dict(zip(step.rebuilds, run(host_program(code, step), [*own, *messages.values()]), strict=True))
+    for rack in step.partners(profile):
+        lost = step.rebuilds_in(profile, rack)
+        inputs = [*read(rack, step.whole_reads(profile, rack)), *(rebuilt[shard] for shard in lost)]
+        rebuilt.update(zip(lost, run(partner_program(code, step, rack), inputs), strict=True))
+    return rebuilt, messages, sum(rows_read)
 
 
 def check_plan(code: Code, plan: Plan, stripe: np.ndarray, lost, unavailable=()) -> None:

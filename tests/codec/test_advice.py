@@ -38,7 +38,7 @@ def test_traffic_beside_reed_solomon(k, auto, rack, plain):
 def test_losses_in_two_racks_are_priced_without_a_bound():
     failure = assess(Profile()).failures[-1]
     assert (failure.lost_per_rack, failure.damaged_racks) == (1, 2)
-    assert [cost.cross_rack_shards for cost in (failure.auto, failure.rack, failure.plain)] == [6.5, 8, 11]
+    assert [cost.cross_rack_shards for cost in (failure.auto, failure.rack, failure.plain)] == [5, 8, 11]
     assert (failure.cut_set_bound_shards, failure.access_bound_shards) == (None, None)
     assert len(assess(Profile(racks=4, nodes_per_rack=1, k=3)).failures) == 1
 

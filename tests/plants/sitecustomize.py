@@ -27,6 +27,36 @@ def damaged_messages():
     helper.pack = lambda fields, data: pack(fields, [bytes([data[0][0] ^ 1]), data[0][1:]])
 
 
+def damaged_shares():
+    """A host whose messages to its partners change after their checksum is taken."""
+    from rackmsr_server.relayer import sharing
+
+    pack = sharing.pack
+    sharing.pack = lambda fields, data: pack(fields, [bytes(byte ^ 1 for byte in data[0][:1]), data[0][1:]])
+
+
+def wrong_finish():
+    """A relayer whose arithmetic is wrong only when it finishes a partner's shards."""
+    from rackmsr_server.relayer.sources import Sources
+
+    finish = Sources.finish
+
+    async def lying(*arguments):
+        pieces = await finish(*arguments)
+        pieces[0][0] ^= 1
+        return pieces
+
+    Sources.finish = lying
+
+
+def dies_in_mid_repair():
+    """A relayer that is killed once it has worked on one stripe, as a helper or as a partner."""
+    from rackmsr_server.relayer.sources import Sources
+
+    take, stripes = Sources.take, itertools.count()
+    Sources.take = lambda *arguments: os._exit(1) if next(stripes) else take(*arguments)
+
+
 def forgotten_commits():
     """A coordinator that acknowledges every third write without committing it."""
     from rackmsr_coordinator.catalog import versions

@@ -102,7 +102,11 @@ def _show(report: RepairReport) -> None:
     if report.rebuilt_bytes:
         rows = [
             ("Predicted" if report.dry_run else "Measured", report.cross_rack_payload_bytes, "green"),
-            ("Cut-set bound*", report.cut_set_bound_bytes, "dim"),
+            (
+                "Cut-set bound*" if report.cut_set_bound_applies else "As lone losses*",
+                report.cut_set_bound_bytes,
+                "dim",
+            ),
             ("Plain Reed-Solomon*", report.plain_bytes, "dim"),
         ]
         grid, largest = output.table("", ">Across racks", ">Per byte", ""), max(row[1] for row in rows)

@@ -50,6 +50,8 @@ def traffic(where: Remote, as_json: Json = False) -> None:
         console.print("\nRecent repairs", style="bold")
         output.show(console, _repairs(found.repairs[:_REPAIRS_SHOWN]))
         console.print("  * computed; Plain is what plain Reed-Solomon would have moved", style="dim")
+        if not all(report.cut_set_bound_applies for report in found.repairs[:_REPAIRS_SHOWN]):
+            console.print("  The bound holds only for losses in one rack.", style="dim")
 
 
 def _matrix(racks: list[str], pairs: Counter[tuple[str, str]]) -> "Table":
@@ -86,12 +88,13 @@ def _purposes(flows: list[Flow]) -> "Table":
 def _repairs(reports: list[RepairReport]) -> "Table":
     grid = output.table("Finished", "Strategy", ">Rebuilt", ">Crossed", ">Bound*", ">Plain*", ">Took")
     for report in reports:
+        bound = size(report.cut_set_bound_bytes) if report.cut_set_bound_applies else "-"
         counts = (
-            report.rebuilt_bytes,
-            report.cross_rack_payload_bytes,
-            report.cut_set_bound_bytes,
-            report.plain_bytes,
+            size(report.rebuilt_bytes),
+            size(report.cross_rack_payload_bytes),
+            bound,
+            size(report.plain_bytes),
         )
         strategy = "by itself" if report.automatic else report.strategy
-        grid.add_row(moment(report.finished_ns)[5:], strategy, *map(size, counts), f"{report.seconds:.1f} s")
+        grid.add_row(moment(report.finished_ns)[5:], strategy, *counts, f"{report.seconds:.1f} s")
     return grid

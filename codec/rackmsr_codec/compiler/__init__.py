@@ -1,5 +1,5 @@
 """From parity checks to programs.
 
-`racks` and `solver` do the algebra on symbolic rows, `circuit` records the products they ask for, and
-`linker` turns those into a program for the kernel.
+`words`, `racks` and `solver` do the algebra on symbolic rows, `circuit` records the products they ask for,
+and `linker` turns those into a program for the kernel.
 """

@@ -15,7 +15,12 @@ def explain(
     step = steps[0]
     if strategy == "plain":
         return "plain", f"The plain strategy gathers {profile.k} raw shards in one rack and decodes there."
-    damaged = len({profile.rack_of(shard) for each in steps for shard in each.rebuilds})
+    damaged = sum(_racks(profile, each) for each in steps)
+    if shared := [each for each in steps if each.words and _racks(profile, each) > 1]:
+        return "shared-words", (
+            f"{damaged} racks lost shards. A host that pulls whole words also solves for those of "
+            f"{_count(_racks(profile, shared[0]) - 1, 'other rack')}, and sends them on."
+        )
     if len(steps) > 1:
         return "rack-by-rack", (
             f"{damaged} racks lost shards, and it is cheapest to repair them in {len(steps)} steps, "
@@ -40,6 +45,11 @@ def explain(
 
 def _explain_words(profile: Profile, step: Step, intact: int) -> tuple[str, str]:
     words, slice_size = len(step.words), f"1/{profile.slices} of a shard"
+    if step.roots or any(step.unknowns(profile, rack) for rack in step.helpers(profile)):
+        return "filtered-words", (
+            "Other shards are away, so the racks send words from which those are filtered out: "
+            f"{sum(word.sliced for word in step.words)} of {_count(words, 'word')} by slices."
+        )
     if whole := sum(not word.sliced for word in step.words):
         needed = helpers_needed(profile, words - whole, sliced=True)
         return "whole-sums", (
@@ -60,6 +70,10 @@ def _explain_words(profile: Profile, step: Step, intact: int) -> tuple[str, str]
         f"One rack lost {_count(words, 'shard')} and enough racks are intact, so each of "
         f"{_count(profile.helpers, 'helper')} sends {slice_size} per lost shard: the cut-set bound."
     )
+
+
+def _racks(profile: Profile, step: Step) -> int:
+    return len({profile.rack_of(shard) for shard in step.rebuilds})
 
 
 def _count(number: int, noun: str) -> str:

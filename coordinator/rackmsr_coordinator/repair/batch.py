@@ -71,7 +71,7 @@ class Batches:
         if planned := self._plan(task._replace(urgent=True)):
             work, decision = planned
             self._account.rebuilt(work.segment, len(self._rebuilt(work.segment, decision.targets)))
-            self._account.planned(work.segment, decision, work.placement)
+            self._account.planned(work, decision)
 
     async def run(self, serials: Sequence[int]) -> None:
         """Ends because every failure marks a shard, strikes a peer or rules out a suspect."""
@@ -87,7 +87,7 @@ class Batches:
                 await self._commit(works)
             for work, decision in planned.items():
                 if not work.steps:
-                    self._account.planned(work.segment, decision, work.placement)
+                    self._account.planned(work, decision)
                     self._name_culprit(work)
             if not failed:
                 return
@@ -97,10 +97,15 @@ class Batches:
     def _plan(self, task: queue.Task) -> tuple[Work, Decision] | None:
         segment, roster = task.segment, self._roster
         avoided = {name for name, strikes in self._strikes.items() if strikes >= _STRIKES}
-        relayers = {
+        usable = {
             rack: relayer
             for rack, relayer in roster.trusted_relayers().items()
-            if relayer.name not in avoided and relayer is not self._suspect(segment)
+            if relayer.name not in avoided
+        }
+        # The plan does not avoid a suspect's rack, whose work another relayer does. A different plan might
+        # happen to spare the culprit, and the suspect would then take the blame.
+        relayers = {
+            rack: relayer for rack, relayer in usable.items() if relayer is not self._suspect(segment)
         }
         if self._wrong[segment.id] > len(roster.relayers) + 1:
             self._account.fault(f"segment {segment.id.hex()} comes out wrong whichever relayer is left out")
@@ -108,7 +113,7 @@ class Batches:
         situation = Situation(
             self._profile,
             dict(roster.nodes),
-            relayers.keys(),
+            usable.keys(),
             avoided,
             self._policy.strategy,
             self._policy.heal or task.urgent,

@@ -35,12 +35,21 @@ class Work:
     written: dict[int, Node] = field(default_factory=dict)
 
     def host(self) -> Member:
-        """The relayer of the next step's rack, or another to stand in for it."""
+        """The relayer that runs the next step."""
         step = self.steps[0]
         width = self.segment.message.profile.nodes_per_rack
-        first = step.rebuilds[0] if isinstance(step, Copy) else step.host * width
-        rack = self.targets.get(first, self.placement[first]).rack
+        return self.relayer_for(
+            self.rack_at(step.rebuilds[0] // width if isinstance(step, Copy) else step.host)
+        )
+
+    def relayer_for(self, rack: str) -> Member:
+        """The rack's own, or another to stand in for it."""
         return self.relayers.get(rack) or self.relayers[min(self.relayers)]
+
+    def rack_at(self, position: int) -> str:
+        """The rack that holds a position of the code, once the copies are made."""
+        first = position * self.segment.message.profile.nodes_per_rack
+        return self.targets.get(first, self.placement[first]).rack
 
     def advance(self) -> None:
         for index in self.steps.pop(0).rebuilds:
@@ -91,6 +100,12 @@ def _step_message(step: Step | Copy) -> relayer_pb2.Step:
     if isinstance(step, Copy):
         return relayer_pb2.Step(method="copy", rebuilds=step.rebuilds)
     words = [relayer_pb2.Step.Word(helpers=word.helpers, sliced=word.sliced) for word in step.words]
+    roots = [relayer_pb2.Step.Root(shard=root.shard, digit=root.digit) for root in step.roots]
     return relayer_pb2.Step(
-        host=step.host, rebuilds=step.rebuilds, sources=step.sources, method=step.method, words=words
+        host=step.host,
+        rebuilds=step.rebuilds,
+        sources=step.sources,
+        method=step.method,
+        words=words,
+        roots=roots,
     )

@@ -81,6 +81,7 @@ VERIFY: Method[node.VerifyRequest, node.Verdict] = _node("Verify")
 _relayer = partial(_method, relayer.DESCRIPTOR.services_by_name["Relayer"])
 REBUILD: Method[relayer.RebuildRequest, relayer.RebuildProgress] = _relayer("Rebuild")
 HELP: Method[relayer.HelpRequest, Frame[relayer.HelpReply]] = _relayer("Help")
+FINISH: Method[Frame[relayer.FinishRequest], relayer.RebuildProgress] = _relayer("Finish")
 
 _store = partial(_method, store.DESCRIPTOR.services_by_name["Store"])
 PUT: Method[Frame[store.PutRequest], store.ObjectInfo] = _store("Put")

@@ -1,6 +1,7 @@
 """Shard bytes on their way from and to a peer, for the coordinator and the relayers alike."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,29 @@ BATCH_BYTES = 256 << 10
 _BATCH_PIECES = 128
 
 
-class Inflow:
-    """The `data` of a call's replies, read as one run of bytes. The call starts at once."""
+class ByteRun(ABC):
+    """The `data` of a stream's messages, read as one run of bytes."""
+
+    _rest = memoryview(b"")
+
+    async def take(self, count: int) -> Buffer:
+        """Exactly the next `count` bytes, or PeerFault."""
+        parts = []
+        while count:
+            if not self._rest:
+                self._rest = await self._receive()
+            parts.append(self._rest[:count])
+            self._rest = self._rest[count:]
+            count -= len(parts[-1])
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    @abstractmethod
+    async def _receive(self) -> memoryview:
+        """The next message's data, or PeerFault."""
+
+
+class Inflow(ByteRun):
+    """A call's replies. The call starts at once."""
 
     def __init__(
         self,
@@ -40,21 +62,9 @@ class Inflow:
         self._tally = tally
         self._inspect = inspect
         self._patience = patience
-        self._rest = memoryview(b"")
         raw = request.SerializeToString()
         self._call = peer.open(method, raw)
         tally.sent(peer.rack, 0, len(raw) + PREFIX_BYTES)
-
-    async def take(self, count: int) -> Buffer:
-        """Exactly the next `count` bytes, or PeerFault."""
-        parts = []
-        while count:
-            if not self._rest:
-                self._rest = await self._receive()
-            parts.append(self._rest[:count])
-            self._rest = self._rest[count:]
-            count -= len(parts[-1])
-        return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def close(self) -> None:
         self._call.cancel()

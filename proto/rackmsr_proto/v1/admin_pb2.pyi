@@ -115,7 +115,7 @@ class RepairRequest(_message.Message):
     def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ...) -> None: ...
 
 class RepairReport(_message.Message):
-    __slots__ = ("strategy", "dry_run", "automatic", "finished_ns", "seconds", "rebuilt_shards", "rebuilt_bytes", "cross_rack_payload_bytes", "cross_rack_wire_bytes", "helper_read_bytes", "predicted_bytes", "cut_set_bound_bytes", "plain_bytes", "cases", "unrecoverable", "faults", "waiting")
+    __slots__ = ("strategy", "dry_run", "automatic", "finished_ns", "seconds", "rebuilt_shards", "rebuilt_bytes", "cross_rack_payload_bytes", "cross_rack_wire_bytes", "helper_read_bytes", "predicted_bytes", "cut_set_bound_bytes", "plain_bytes", "cases", "unrecoverable", "faults", "waiting", "cut_set_bound_applies")
     class Case(_message.Message):
         __slots__ = ("case", "reason", "segments", "lost_shards", "predicted_bytes", "steps")
         CASE_FIELD_NUMBER: _ClassVar[int]
@@ -148,6 +148,7 @@ class RepairReport(_message.Message):
     UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
     FAULTS_FIELD_NUMBER: _ClassVar[int]
     WAITING_FIELD_NUMBER: _ClassVar[int]
+    CUT_SET_BOUND_APPLIES_FIELD_NUMBER: _ClassVar[int]
     strategy: str
     dry_run: bool
     automatic: bool
@@ -165,7 +166,8 @@ class RepairReport(_message.Message):
     unrecoverable: _containers.RepeatedScalarFieldContainer[str]
     faults: _containers.RepeatedScalarFieldContainer[str]
     waiting: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., automatic: _Optional[bool] = ..., finished_ns: _Optional[int] = ..., seconds: _Optional[float] = ..., rebuilt_shards: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ..., cross_rack_wire_bytes: _Optional[int] = ..., helper_read_bytes: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., cut_set_bound_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., cases: _Optional[_Iterable[_Union[RepairReport.Case, _Mapping]]] = ..., unrecoverable: _Optional[_Iterable[str]] = ..., faults: _Optional[_Iterable[str]] = ..., waiting: _Optional[_Iterable[str]] = ...) -> None: ...
+    cut_set_bound_applies: bool
+    def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., automatic: _Optional[bool] = ..., finished_ns: _Optional[int] = ..., seconds: _Optional[float] = ..., rebuilt_shards: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ..., cross_rack_wire_bytes: _Optional[int] = ..., helper_read_bytes: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., cut_set_bound_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., cases: _Optional[_Iterable[_Union[RepairReport.Case, _Mapping]]] = ..., unrecoverable: _Optional[_Iterable[str]] = ..., faults: _Optional[_Iterable[str]] = ..., waiting: _Optional[_Iterable[str]] = ..., cut_set_bound_applies: _Optional[bool] = ...) -> None: ...
 
 class ScrubReport(_message.Message):
     __slots__ = ("checked_shards", "corrupt_shards", "missing_shards", "skipped_nodes", "findings")

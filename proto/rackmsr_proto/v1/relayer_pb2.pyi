@@ -9,7 +9,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Step(_message.Message):
-    __slots__ = ("host", "rebuilds", "sources", "method", "words")
+    __slots__ = ("host", "rebuilds", "sources", "method", "words", "roots")
     class Word(_message.Message):
         __slots__ = ("helpers", "sliced")
         HELPERS_FIELD_NUMBER: _ClassVar[int]
@@ -17,17 +17,26 @@ class Step(_message.Message):
         helpers: _containers.RepeatedScalarFieldContainer[int]
         sliced: bool
         def __init__(self, helpers: _Optional[_Iterable[int]] = ..., sliced: _Optional[bool] = ...) -> None: ...
+    class Root(_message.Message):
+        __slots__ = ("shard", "digit")
+        SHARD_FIELD_NUMBER: _ClassVar[int]
+        DIGIT_FIELD_NUMBER: _ClassVar[int]
+        shard: int
+        digit: int
+        def __init__(self, shard: _Optional[int] = ..., digit: _Optional[int] = ...) -> None: ...
     HOST_FIELD_NUMBER: _ClassVar[int]
     REBUILDS_FIELD_NUMBER: _ClassVar[int]
     SOURCES_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     WORDS_FIELD_NUMBER: _ClassVar[int]
+    ROOTS_FIELD_NUMBER: _ClassVar[int]
     host: int
     rebuilds: _containers.RepeatedScalarFieldContainer[int]
     sources: _containers.RepeatedScalarFieldContainer[int]
     method: str
     words: _containers.RepeatedCompositeFieldContainer[Step.Word]
-    def __init__(self, host: _Optional[int] = ..., rebuilds: _Optional[_Iterable[int]] = ..., sources: _Optional[_Iterable[int]] = ..., method: _Optional[str] = ..., words: _Optional[_Iterable[_Union[Step.Word, _Mapping]]] = ...) -> None: ...
+    roots: _containers.RepeatedCompositeFieldContainer[Step.Root]
+    def __init__(self, host: _Optional[int] = ..., rebuilds: _Optional[_Iterable[int]] = ..., sources: _Optional[_Iterable[int]] = ..., method: _Optional[str] = ..., words: _Optional[_Iterable[_Union[Step.Word, _Mapping]]] = ..., roots: _Optional[_Iterable[_Union[Step.Root, _Mapping]]] = ...) -> None: ...
 
 class RebuildRequest(_message.Message):
     __slots__ = ("jobs", "steps", "nodes", "relayers", "bytes_per_second")
@@ -102,3 +111,17 @@ class HelpReply(_message.Message):
     read_bytes: int
     in_rack_wire_bytes: int
     def __init__(self, data: _Optional[bytes] = ..., checksum: _Optional[int] = ..., read_bytes: _Optional[int] = ..., in_rack_wire_bytes: _Optional[int] = ...) -> None: ...
+
+class FinishRequest(_message.Message):
+    __slots__ = ("data", "checksum", "order", "racks", "host")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    RACKS_FIELD_NUMBER: _ClassVar[int]
+    HOST_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    checksum: int
+    order: RebuildRequest
+    racks: _containers.RepeatedScalarFieldContainer[int]
+    host: str
+    def __init__(self, data: _Optional[bytes] = ..., checksum: _Optional[int] = ..., order: _Optional[_Union[RebuildRequest, _Mapping]] = ..., racks: _Optional[_Iterable[int]] = ..., host: _Optional[str] = ...) -> None: ...

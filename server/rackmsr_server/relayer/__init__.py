@@ -1,1 +1,1 @@
-"""A relayer: its rack's part in repairs, as a helper or as the host."""
+"""A relayer: its rack's part in repairs, as a helper, as the host or as a partner."""

@@ -72,6 +72,6 @@ def _parts(request: HelpRequest) -> list[tuple[Geometry, HelperPart]]:
         raise InvalidArgument("a job must name every node of its rack")
     known = {
         (step, rack): orders.helper_part(code, pick(request.steps, step), rack)
-        for step, rack in {(job.step, job.rack) for job in request.jobs}
+        for step, rack in dict.fromkeys((job.step, job.rack) for job in request.jobs)
     }
     return [(orders.geometry_for(code, job.geometry), known[job.step, job.rack]) for job in request.jobs]

@@ -1,13 +1,15 @@
-"""Turns the steps and profiles in requests into the codec's terms. Pure, and may take a second."""
+"""Turns the jobs, steps and profiles in requests into the codec's terms. Pure, and may take a second."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeVar
 
+from google.protobuf.message import DecodeError
+
 from rackmsr_codec import Code
 from rackmsr_codec.program import Program
-from rackmsr_codec.repair import Read, Step, Word, helper_program, host_program
+from rackmsr_codec.repair import Read, Root, Step, Word, helper_program, host_program, partner_program
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.v1 import relayer_pb2, storage_pb2
@@ -28,13 +30,52 @@ class HelperPart:
 
 
 @dataclass(frozen=True)
+class PartnerPart:
+    """What one partner rack reads, and how it finishes its shards with that."""
+
+    rack: int
+    reads: tuple[Read, ...]
+    rebuilds: tuple[int, ...]
+    program: Program
+
+
+@dataclass(frozen=True)
 class HostPart:
     """With no program, what is read is what is written."""
 
     reads: tuple[Read, ...]
     helpers: tuple[HelperPart, ...]
-    rebuilds: tuple[int, ...]
+    partners: tuple[PartnerPart, ...]
     program: Program | None
+
+
+@dataclass(frozen=True)
+class Job:
+    message: relayer_pb2.RebuildRequest.Job
+    segment: storage_pb2.Segment
+    geometry: Geometry
+    # For each shard that the step rebuilds, in its order, the node to write it to.
+    targets: dict[int, int]
+
+
+def host_jobs(request: relayer_pb2.RebuildRequest) -> list[tuple[Job, HostPart]]:
+    """Checks the order and compiles its programs."""
+    code, jobs = _jobs(request)
+    parts = [_host_part(code, step) for step in request.steps]
+    return [(job, parts[job.message.step]) for job in jobs]
+
+
+def partner_jobs(request: relayer_pb2.FinishRequest) -> list[tuple[Job, PartnerPart]]:
+    """Checks the order and compiles its programs."""
+    code, jobs = _jobs(request.order)
+    if len(request.racks) != len(jobs):
+        raise InvalidArgument(f"the order has {len(jobs)} jobs, and names a rack for {len(request.racks)}")
+    wanted = [(job.message.step, rack) for job, rack in zip(jobs, request.racks, strict=True)]
+    parts = {
+        (step, rack): _partner_part(code, _step(code, request.order.steps[step]), rack)
+        for step, rack in dict.fromkeys(wanted)
+    }
+    return [(job, parts[key]) for job, key in zip(jobs, wanted, strict=True)]
 
 
 def code_for(profile: storage_pb2.Profile) -> Code:
@@ -71,17 +112,6 @@ def helper_part(code: Code, message: relayer_pb2.Step, rack: int) -> HelperPart:
     return _helper_part(code, step, rack)
 
 
-def host_part(code: Code, message: relayer_pb2.Step) -> HostPart:
-    if message.method == "copy":
-        every_layer = tuple(range(code.subpacketization))
-        return HostPart(
-            tuple(Read(s, every_layer) for s in message.rebuilds), (), tuple(message.rebuilds), None
-        )
-    step = _step(code, message)
-    helpers = tuple(_helper_part(code, step, rack) for rack in step.helpers(code.profile))
-    return HostPart(step.reads(code.profile, step.host), helpers, step.rebuilds, host_program(code, step))
-
-
 def pick(items: Sequence[T], index: int) -> T:
     """An entry of one of a request's tables."""
     if not 0 <= index < len(items):
@@ -89,11 +119,50 @@ def pick(items: Sequence[T], index: int) -> T:
     return items[index]
 
 
+def _jobs(request: relayer_pb2.RebuildRequest) -> tuple[Code, list[Job]]:
+    try:
+        segments = [storage_pb2.Segment.FromString(job.segment) for job in request.jobs]
+    except DecodeError as error:
+        raise InvalidArgument(f"malformed segment: {error}") from None
+    code = code_for(pick(segments, 0).profile)
+    jobs = []
+    for message, segment in zip(request.jobs, segments, strict=True):
+        rebuilds, n = pick(request.steps, message.step).rebuilds, code.profile.n
+        targets = dict(zip(rebuilds, message.targets, strict=False))
+        if (
+            segment.profile != segments[0].profile
+            or not len(message.placement) == len(segment.digests) == n
+            or not len(message.targets) == len(rebuilds) == len(targets)
+            or max(rebuilds, default=n) >= n
+        ):
+            raise InvalidArgument(f"the job for segment {segment.id.hex()} does not fit the order's code")
+        jobs.append(Job(message, segment, geometry_for(code, segment.geometry), targets))
+    return code, jobs
+
+
+def _host_part(code: Code, message: relayer_pb2.Step) -> HostPart:
+    if message.method == "copy":
+        every_layer = tuple(range(code.subpacketization))
+        return HostPart(tuple(Read(shard, every_layer) for shard in message.rebuilds), (), (), None)
+    step = _step(code, message)
+    helpers = tuple(_helper_part(code, step, rack) for rack in step.helpers(code.profile))
+    partners = tuple(_partner_part(code, step, rack) for rack in step.partners(code.profile))
+    return HostPart(step.reads(code.profile, step.host), helpers, partners, host_program(code, step))
+
+
 def _helper_part(code: Code, step: Step, rack: int) -> HelperPart:
     profile = code.profile
     return HelperPart(
         rack, step.reads(profile, rack), step.message_rows(profile, rack), helper_program(code, step, rack)
     )
+
+
+def _partner_part(code: Code, step: Step, rack: int) -> PartnerPart:
+    profile = code.profile
+    if rack not in step.partners(profile):
+        raise InvalidArgument(f"rack {rack} is no partner in this step")
+    rebuilds = tuple(step.rebuilds_in(profile, rack))
+    return PartnerPart(rack, step.whole_reads(profile, rack), rebuilds, partner_program(code, step, rack))
 
 
 def _step(code: Code, message: relayer_pb2.Step) -> Step:
@@ -104,6 +173,7 @@ def _step(code: Code, message: relayer_pb2.Step) -> Step:
             sources=tuple(message.sources),
             method=message.method,
             words=tuple(Word(tuple(word.helpers), word.sliced) for word in message.words),
+            roots=tuple(Root(root.shard, root.digit) for root in message.roots),
         )
         step.validate(code.profile)
     except ValueError as error:

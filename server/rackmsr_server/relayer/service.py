@@ -5,14 +5,17 @@ import logging
 from collections.abc import AsyncIterator
 
 from rackmsr_codec import kernel
+from rackmsr_proto.frames import Frame
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import PingReply, PingRequest
-from rackmsr_proto.v1.relayer_pb2 import HelpRequest, RebuildProgress, RebuildRequest
+from rackmsr_proto.v1.relayer_pb2 import FinishRequest, HelpRequest, RebuildProgress, RebuildRequest
 from rackmsr_server.relayer.helper import help_host
-from rackmsr_server.relayer.host import Rebuild, parse_jobs
+from rackmsr_server.relayer.host import Rebuild
+from rackmsr_server.relayer.orders import host_jobs
+from rackmsr_server.relayer.partner import finish_for_host
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +31,12 @@ class Relayer:
         log.info("arithmetic runs on the %s path", kernel.active_path())
 
     def handlers(self) -> Handlers:
-        return {methods.PING: self.ping, methods.HELP: self.help, methods.REBUILD: self.rebuild}
+        return {
+            methods.PING: self.ping,
+            methods.HELP: self.help,
+            methods.FINISH: self.finish,
+            methods.REBUILD: self.rebuild,
+        }
 
     async def ping(self, _: PingRequest) -> PingReply:
         return PingReply()
@@ -36,8 +44,11 @@ class Relayer:
     def help(self, request: HelpRequest) -> AsyncIterator[bytes]:
         return help_host(request, self._peers, self._rack)
 
+    def finish(self, frames: AsyncIterator[Frame[FinishRequest]]) -> AsyncIterator[RebuildProgress]:
+        return finish_for_host(frames, self._peers, self._rack)
+
     async def rebuild(self, request: RebuildRequest) -> AsyncIterator[RebuildProgress]:
-        jobs = await asyncio.to_thread(parse_jobs, request)
+        jobs = await asyncio.to_thread(host_jobs, request)
         rebuild = Rebuild(request, jobs, self._peers, self._rack, self._clock)
         task = asyncio.create_task(rebuild.run())
         try:

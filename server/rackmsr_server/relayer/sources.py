@@ -13,7 +13,7 @@ from rackmsr_proto.rpc.peers import Peer
 from rackmsr_proto.rpc.streams import Inflow
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest
 from rackmsr_proto.v1.peer_pb2 import ShardId
-from rackmsr_server.relayer.orders import HelperPart
+from rackmsr_server.relayer.orders import HelperPart, PartnerPart
 
 # By shard index.
 Placement = Mapping[int, Peer]
@@ -52,6 +52,14 @@ class Sources:
         message = bytearray(part.rows * width)
         part.program.run(await self.take(part.reads, placement, width), [message], width)
         return message
+
+    async def finish(
+        self, part: PartnerPart, placement: Placement, width: int, solved: Sequence[Buffer]
+    ) -> list[Buffer]:
+        """The next stripe of a partner rack's shards, from the host's part of each."""
+        pieces: list[Buffer] = [bytearray(len(each)) for each in solved]
+        part.program.run([*await self.take(part.reads, placement, width), *solved], pieces, width)
+        return pieces
 
     def close(self) -> None:
         for inflow in self._inflows.values():

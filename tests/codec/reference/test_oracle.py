@@ -14,7 +14,8 @@ import pytest
 
 from rackmsr_codec import Code, CoefficientError, Profile, ProfileError
 from rackmsr_codec.reference import Parameters, ReferenceCode, coefficients, repair
-from rackmsr_codec.repair import STRATEGIES, helper_program, host_program, plan_repair
+from rackmsr_codec.repair import STRATEGIES, plan_repair
+from tests.codec.stripes import run_step
 
 SEEDS = range(int(os.environ.get("RACKMSR_ORACLE_SEEDS", "20")))
 # Either side of the kernel's vector and tile sizes.
@@ -62,25 +63,6 @@ class Stripe:
 
     def sample(self, symbols):
         return self.reference.field(symbols[..., self.columns])
-
-    def run(self, program, inputs):
-        outputs = [np.full((rows, self.width), 0xAA, np.uint8) for rows in program.output_rows]
-        program.run(inputs, outputs, self.width)
-        return outputs
-
-    def run_step(self, step, shards):
-        """Each helper's message, and the rebuilt shards, made from `shards` alone."""
-        profile = self.code.profile
-
-        def reads(rack):
-            return [shards[read.shard][list(read.layers)] for read in step.reads(profile, rack)]
-
-        messages = {
-            rack: self.run(helper_program(self.code, step, rack), reads(rack))[0]
-            for rack in step.helpers(profile)
-        }
-        rebuilt = self.run(host_program(self.code, step), [*reads(step.host), *messages.values()])
-        return messages, dict(zip(step.rebuilds, rebuilt, strict=True))
 
 
 @cache
@@ -139,9 +121,10 @@ def test_repair_messages(seed):
         others = [rack for rack in range(profile.racks) if rack != host]
         spare_racks = profile.racks - profile.data_racks - 2
         damaged = generator.sample(others, generator.randint(0, min(1, max(spare_racks, 0))))
-        unavailable = [profile.shards_of(rack)[0] for rack in damaged]
+        # Wholly away, since the reference knows only the words of intact racks.
+        unavailable = [shard for rack in damaged for shard in profile.shards_of(rack)]
         (step,) = plan_repair(profile, lost, unavailable, spread=generator.randrange(100)).steps
-        messages, rebuilt = stripe.run_step(step, stripe.shards)
+        rebuilt, messages, _ = run_step(stripe.code, step, dict(enumerate(stripe.shards)))
         assert all(np.array_equal(rebuilt[shard], stripe.shards[shard]) for shard in lost)
         if step.words:
             wanted = [
@@ -175,7 +158,7 @@ def test_any_loss_is_repaired_to_the_same_codeword(seed):
         shards = {index: shard for index, shard in enumerate(stripe.shards) if index not in missing}
         sent[strategy] = 0
         for step in plan.steps:
-            messages, rebuilt = stripe.run_step(step, shards)
+            rebuilt, messages, _ = run_step(stripe.code, step, shards)
             forwarded = [shard for index, shard in rebuilt.items() if profile.rack_of(index) != step.host]
             sent[strategy] += sum(map(len, [*messages.values(), *forwarded]))
             shards.update(rebuilt)

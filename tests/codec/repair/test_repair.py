@@ -11,11 +11,13 @@ import pytest
 from rackmsr_codec import Code, Profile
 from rackmsr_codec.repair import (
     STRATEGIES,
+    Root,
     Step,
     Unrecoverable,
     Word,
     helper_program,
     host_program,
+    partner_program,
     plan_repair,
 )
 from tests.codec.stripes import check_plan, random_stripe, run_step
@@ -40,11 +42,18 @@ def shards_across(profile, lost, unavailable=()) -> list[float]:
         (14, [17], [], [2.5, 4, 12], "cut-set"),
         (14, [16, 17], [], [7.5, 9, 13], "whole-sums"),
         (14, [15, 16, 17], [], [12.5, 14, 14], "whole-sums"),
-        (12, [0, 9], [], [6.5, 8, 11], "rack-by-rack"),
+        (12, [0, 9], [], [5, 8, 11], "shared-words"),
+        (12, [0, 1, 9], [], [7.5, 12, 12], "shared-words"),
+        (12, [0, 4, 9], [], [7.5, 12, 12], "shared-words"),
+        (12, [0, 1, 9, 10], [], [10, 13, 13], "shared-words"),
+        (12, [0, 4, 9, 17], [], [11.5, 13, 13], "shared-words"),
         (12, [0, 3, 6, 9, 12, 15], [], [15, 15, 15], "decode-and-forward"),
         (12, [0], [3, 4, 5], [4, 4, 10], "whole-sums"),
-        (12, [0], [3, 6], [4, 4, 10], "aggregate"),
-        (12, [0], [1], [4, 4, 11], "aggregate"),
+        (12, [0], [3, 9], [4, 4, 10], "aggregate"),
+        (12, [0], [1], [2.5, 4, 11], "filtered-words"),
+        (12, [0], [16], [2.5, 4, 10], "filtered-words"),
+        (12, [0], [3, 4], [2.5, 4, 10], "filtered-words"),
+        (12, [0, 1], [16], [6.5, 8, 11], "filtered-words"),
         (12, [0, 1], [2], [7.5, 8, 12], "unavailable-neighbours"),
     ],
 )
@@ -54,6 +63,7 @@ def test_costs_on_six_racks_of_three(family, k, lost, unavailable, expected, cas
     plan = plan_repair(code.profile, lost, unavailable)
     assert plan.case == case
     assert plan.bound_subchunks == 2.5 * len(lost) * code.subpacketization
+    assert plan.is_bound == (len({shard // 3 for shard in lost}) == 1)
     check_plan(code, plan, random_stripe(code, 9), lost, unavailable)
 
 
@@ -66,7 +76,7 @@ def test_a_spare_rack_keeps_the_last_words_sliced():
 
 @pytest.mark.parametrize("k", [12, 13, 14])
 def test_auto_never_moves_more_than_the_baselines(k):
-    """Racks cost alike, so this covers every loss: each rack's counts of lost and of unavailable shards."""
+    """For every combination of the racks' counts of lost and of unavailable shards."""
     profile = Profile(k=k)
     kinds = [
         (lost, unavailable) for lost, unavailable in product(range(4), repeat=2) if lost + unavailable <= 3
@@ -168,9 +178,19 @@ def test_bad_arguments_are_named(arguments, complaint):
         ({"rebuilds": (0, 0)}, "names a shard twice"),
         ({"rebuilds": (1,)}, "shard 1 is both read and rebuilt"),
         ({"sources": (*range(1, 18), 99)}, "sources holds 99"),
-        ({"sources": tuple(range(1, 17))}, "all the shards of the words' helpers"),
+        ({"sources": tuple(range(1, 17))}, "rack 5 reads too few of its shards to send word 0"),
         ({"sources": tuple(range(2, 18))}, "needs 2 words"),
-        ({"sources": tuple(range(1, 17)), "rebuilds": (17,)}, "only shards of its host"),
+        ({"sources": tuple(range(1, 17)), "rebuilds": (17,)}, "rack 5 reads too few"),
+        ({"roots": (Root(18, 0),)}, "point 0 of shard 18, and the code has no such point"),
+        ({"roots": (Root(3, 2),)}, "point 2 of shard 3, and the code has no such point"),
+        ({"roots": (Root(0, 1),)}, "shard 0 is both dropped by the filter and rebuilt"),
+        ({"roots": (Root(3, 0), Root(3, 1), Root(4, 0))}, "degree must be below 3, not 3"),
+        ({"sources": tuple(range(1, 17)), "roots": (Root(17, 0),)}, "rack 5 reads too few"),
+        ({"words": (Word((1, 2, 3, 4), False),)}, "rack 5 has sources, but neither helps nor is rebuilt"),
+        (
+            {"words": (Word((1, 2, 3, 4), False),), "sources": tuple(range(1, 16)), "rebuilds": (0, 17)},
+            "rack 5 needs the first 2 words whole, and 1 are",
+        ),
         ({"words": (Word((1, 2, 3, 4), True),)}, "word 0 needs 5 distinct racks"),
         ({"words": (Word((0, 1, 2, 3, 4), True),)}, "word 0 needs 5 distinct racks"),
         ({"words": (Word((1, 1, 2, 3, 4), True),)}, "word 0 needs 5 distinct racks"),
@@ -194,3 +214,8 @@ def test_a_malformed_step_is_refused(changes, complaint):
 def test_only_helpers_have_a_helper_program():
     with pytest.raises(ValueError, match="rack 0 is not among this step's helpers"):
         helper_program(Code(), plan_repair(Profile(), [0]).steps[0], 0)
+
+
+def test_only_partners_have_a_partner_program():
+    with pytest.raises(ValueError, match=r"rack 1 is not among this step's partners, \(3,\)"):
+        partner_program(Code(), plan_repair(Profile(), [0, 9]).steps[0], 1)
