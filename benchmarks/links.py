@@ -52,7 +52,7 @@ def _measure_link(data: bytes, rounds: int, link: str) -> list[Row]:
         for _ in range(rounds):
             for strategy in STRATEGIES:
                 cluster.fault("wipe", _NODE)
-                runs[strategy].append(measure_repair(cluster.launcher, cluster.client, _RACK, strategy))
+                runs[strategy].append(measure_repair(cluster.launcher, cluster.client, [_RACK], strategy))
         # With two other racks gone, every shard that is left is needed, the rebuilt ones included.
         cluster.fault("kill", "rack0", "rack2")
         if hashlib.sha256(cluster.client.get("object")).digest() != hashlib.sha256(data).digest():

@@ -6,7 +6,7 @@ import tarfile
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,6 +24,8 @@ STRATEGIES = ("auto", "rack", "plain")
 _KEY = "demo"
 _SAMPLE_BYTES = 48 << 20
 _CHUNK_BYTES = 1 << 20
+# As many as the default code repairs at the cost of lone losses, wherever they are.
+_SCATTERED_NODES = 3
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Stored:
 
 @dataclass(frozen=True)
 class Run:
-    """Under Docker, with the bytes that the kernel saw enter two containers meanwhile."""
+    """Under Docker, with the bytes that the kernel saw enter the damaged racks and a coordinator."""
 
     report: RepairReport
     host_received: int | None = None
@@ -50,10 +52,13 @@ class Run:
 
 @dataclass(frozen=True)
 class Loss:
+    """`rack` is the first of the `racks` that lost nodes."""
+
     rack: str
     nodes: list[str]
     whole_rack: bool
     runs: list[Run]
+    racks: list[str]
 
 
 # Text says what is being done next.
@@ -86,31 +91,42 @@ def play(file: Path | None, options: Options) -> Generator[Event, None, None]:
         _verify(client, digest.hexdigest())
         yield Stored(file.name if file else "Python's standard library as a tar", size, digest.hexdigest())
 
-        rack = _most_read_rack(client)
-        nodes = list(cluster.config().racks[rack].nodes)
-        for count in sorted({1, min(2, len(nodes)), len(nodes)}):
+        for racks, nodes, whole_rack in _losses(cluster, client, ready.status.profile):
             runs: list[Run] = []
             for strategy in STRATEGIES:
-                yield f"Wiping {', '.join(nodes[:count])} and repairing with {strategy}"
-                cluster.fault("wipe", *nodes[:count])
+                yield f"Wiping {', '.join(nodes)} and repairing with {strategy}"
+                cluster.fault("wipe", *nodes)
                 if not runs:
                     _verify(client, digest.hexdigest())
-                runs.append(measure_repair(cluster, client, rack, strategy))
+                runs.append(measure_repair(cluster, client, racks, strategy))
                 _verify(client, digest.hexdigest())
-            yield Loss(rack, nodes[:count], count == len(nodes), runs)
+            yield Loss(racks[0], nodes, whole_rack, runs, racks)
         yield "Cleaning up"
 
 
-def measure_repair(cluster: Cluster, client: Client, rack: str, strategy: str) -> Run:
-    """Repair what `rack` lost, all of it or raise."""
-    watched = [rack, next(iter(cluster.config().coordinators))]
+def _losses(
+    cluster: Cluster, client: Client, profile: Profile
+) -> Iterator[tuple[list[str], list[str], bool]]:
+    """Racks, nodes, and whether they are a whole rack: more and more of one rack, then a node in several."""
+    racks, config = _racks_by_reads(client), cluster.config()
+    nodes = list(config.racks[racks[0]].nodes)
+    for count in sorted({1, min(2, len(nodes)), len(nodes)}):
+        yield racks[:1], nodes[:count], count == len(nodes)
+    scattered = racks[: min(_SCATTERED_NODES, profile.racks * profile.nodes_per_rack - profile.k)]
+    if len(scattered) > 1:
+        yield scattered, [next(iter(config.racks[rack].nodes)) for rack in scattered], False
+
+
+def measure_repair(cluster: Cluster, client: Client, racks: Sequence[str], strategy: str) -> Run:
+    """Repair what `racks` lost, all of it or raise."""
+    watched = [*racks, next(iter(cluster.config().coordinators))]
     before = cluster.received_bytes(watched)
     report = client.repair(strategy)
     grown = [after - earlier for earlier, after in zip(before, cluster.received_bytes(watched), strict=True)]
     if not report.rebuilt_shards or client.status().missing_shards:
         causes = "; ".join(report.faults + report.waiting) or "it gave no reason"
         raise DeployError(f"the repair with {strategy} left shards missing: {causes}")
-    return Run(report, *grown)
+    return Run(report, sum(grown[:-1]), grown[-1]) if grown else Run(report)
 
 
 @contextmanager
@@ -135,13 +151,13 @@ def _verify(client: Client, sha256: str) -> None:
         raise DataLoss(f"the file came back with SHA-256 {digest.hexdigest()}, not {sha256}")
 
 
-def _most_read_rack(client: Client) -> str:
-    """One with data shards rather than parity, so that reading without it really has to decode."""
+def _racks_by_reads(client: Client) -> list[str]:
+    """Those with data shards before those with parity, so that reading without them really has to decode."""
     read = Counter(dict.fromkeys((rack.name for rack in client.status(cached=True).racks), 0))
     for flow in client.traffic().flows:
         if flow.operation == "get" and flow.source in read:
             read[flow.source] += flow.payload_bytes
-    return read.most_common(1)[0][0]
+    return [rack for rack, _ in read.most_common()]
 
 
 @contextmanager

@@ -18,8 +18,9 @@ def working_in(folder):
 def test_the_default_demo_measures_what_the_theory_says(tmp_path):
     printed = rackmsr("demo", env={"TMPDIR": str(tmp_path)}).stdout
     ratios = re.findall(r"(auto|rack|plain) +[\d.]+ MiB +([\d.]+)", printed)
-    assert [strategy for strategy, _ in ratios] == ["auto", "rack", "plain"] * 3
-    assert [float(ratio) for _, ratio in ratios] == [2.5, 4, 10, 2.5, 4, 5.5, 2.5, 4, 4]
+    assert [strategy for strategy, _ in ratios] == ["auto", "rack", "plain"] * 4
+    assert [float(ratio) for _, ratio in ratios] == [2.5, 4, 10, 2.5, 4, 5.5, 2.5, 4, 4, 2.5, 4, 4]
+    assert re.search(r"3 apart +auto +[\d.]+ MiB +2.50 +- ", printed)
     assert not list(tmp_path.iterdir()) and not working_in(tmp_path)
 
 

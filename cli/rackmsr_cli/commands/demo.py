@@ -89,6 +89,8 @@ def _done(console: "Console", headline: str, detail: str) -> None:
 
 
 def _label(loss: "Loss") -> str:
+    if len(loss.racks) > 1:
+        return f"{len(loss.nodes)} apart"
     return "a rack" if loss.whole_rack else counted(len(loss.nodes), "node")
 
 
@@ -104,27 +106,28 @@ def _show_traffic(console: "Console", losses: list["Loss"]) -> None:
         for run in loss.runs:
             report, style, first = run.report, _STYLES[run.report.strategy], run is loss.runs[0]
             crossed = report.cross_rack_payload_bytes
+            bound = f"{report.cut_set_bound_bytes / report.rebuilt_bytes:.2f}"
             grid.add_row(
                 _label(loss) if first else "",
                 Text(report.strategy, style),
                 size(crossed),
                 f"{crossed / report.rebuilt_bytes:.2f}",
-                f"{report.cut_set_bound_bytes / report.rebuilt_bytes:.2f}" if first else "",
+                (bound if report.cut_set_bound_applies else "-") if first else "",
                 Text(output.bar(crossed, largest, _BAR_COLUMNS), style),
             )
     output.show(console, grid)
     console.print(
         "\n  auto   the rack-aware MSR code: helper racks send slices of their sums\n"
-        "  rack   the best that Reed-Solomon can do, with sums inside each rack\n"
+        "  rack   Reed-Solomon with sums inside each rack\n"
         "  plain  Reed-Solomon as stores deploy it: k whole shards to one place\n"
-        "  * The cut-set bound for each rebuilt byte, computed.",
+        "  * The cut-set bound for each rebuilt byte, computed. It holds for losses in one rack.",
         style="dim",
     )
 
 
 def _show_counters(console: "Console", losses: list["Loss"]) -> None:
     console.print("\nWhat the kernel counted at the containers' interfaces, with auto", style="bold")
-    grid = output.table("Lost", ">Ledger", ">Into the rack", ">Difference", ">Into the coordinator")
+    grid = output.table("Lost", ">Ledger", ">Into the racks", ">Difference", ">Into the coordinator")
     for loss in losses:
         run = loss.runs[0]
         wire, host, coordinator = (
