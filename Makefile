@@ -24,7 +24,7 @@ endif
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)
 
-BENCHMARKS ?= codec traffic store scaling operations catalog links
+BENCHMARKS ?= codec plans traffic store scaling operations catalog links
 bench: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	set -e; for name in $(BENCHMARKS); do printf '\n## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name; done
