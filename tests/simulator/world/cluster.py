@@ -1,0 +1,215 @@
+"""The hosts of a simulated cluster, and how the product's roles are started on them."""
+
+import asyncio
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cache
+from unittest import mock
+
+from rackmsr import Client, RackmsrError, _sending
+from rackmsr._transport import Transport
+from rackmsr_codec import Code
+from rackmsr_coordinator.assembly import coordinating
+from rackmsr_coordinator.scheme import Scheme
+from rackmsr_proto import geometry, limits
+from rackmsr_proto.rpc import streams
+from rackmsr_proto.rpc.chores import Chores
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.rpc.serving import behaviour
+from rackmsr_proto.v1.settings_pb2 import Settings
+from rackmsr_server.node import disk as node_disk
+from rackmsr_server.node.service import Node
+from rackmsr_server.relayer import helper
+from rackmsr_server.relayer.service import Relayer
+from tests.simulator.world.catalog import Catalog, Session
+from tests.simulator.world.disk import Disk, Mount
+from tests.simulator.world.network import BlockingLine, Network, Port
+from tests.simulator.world.scheduler import Clock, Process
+
+CHUNK_BYTES = 1024
+# Sizes shrink, so that a few kilobytes make many messages, stripes and segments. No time is changed.
+_SIZES = [
+    (geometry, "PAGE_BYTES", 128),
+    (geometry, "_USUAL_PIECE_BYTES", 1),
+    (limits, "PIECE_BYTES", 2048),
+    (limits, "SMALL_BYTES", 700),
+    (streams, "BATCH_BYTES", 1024),
+    (helper, "BATCH_BYTES", 1024),
+    (_sending, "_CHUNK_BYTES", CHUNK_BYTES),
+]
+_CLUSTER_ID = "simulated"
+_RESTART_SECONDS = 2.0
+_CLIENT_RETRY_SECONDS = 2.0
+
+
+@contextmanager
+def small_sizes():
+    with ExitStack() as stack:
+        for module, name, value in _SIZES:
+            stack.enter_context(mock.patch.object(module, name, value))
+        yield
+
+
+@cache
+def _code(profile):
+    return Code(*profile)
+
+
+@dataclass(eq=False)
+class Host:
+    name: str
+    role: str
+    clock: Clock
+    rack: str = ""
+    disk: Disk | None = None
+    process: Process | None = None
+    # How many faults keep it from running.
+    outages: int = 0
+    lives: int = 0
+
+
+class Cluster:
+    def __init__(self, setup, scheduler, rng_for, trace):
+        self.setup = setup
+        self.network = Network(scheduler, rng_for("network"))
+        self.catalog = Catalog()
+        # Those that the configuration names.
+        self.hosts = {}
+        self.on_remove = lambda node, path: None
+        self._scheduler = scheduler
+        self._rng_for = rng_for
+        self._trace = trace
+        self._nodes_made = {}
+        self._all_processes = []
+        self.scheme = Scheme.from_settings(self._settings("coordinator"))
+
+    def start(self):
+        racks, nodes_per_rack = self.setup.profile[:2]
+        for _ in range(racks + self.setup.spare_racks):
+            self.add_rack(nodes_per_rack + self.setup.spare_nodes)
+        for number in range(self.setup.coordinators):
+            self._add(f"coordinator{number}", "coordinator")
+
+    def having(self, role):
+        return [host for host in self.hosts.values() if host.role == role]
+
+    def add_rack(self, nodes):
+        rack = f"rack{len(self._nodes_made)}"
+        self._nodes_made[rack] = 0
+        self._add(f"{rack}-relayer", "relayer", rack)
+        return [self.add_node(rack) for _ in range(nodes)]
+
+    def add_node(self, rack):
+        name = f"{rack}-node{self._nodes_made[rack]}"
+        self._nodes_made[rack] += 1
+        disk = Disk(name)
+        disk.on_remove = lambda path: self.on_remove(name, path)
+        return self._add(name, "node", rack, disk)
+
+    def remove(self, name):
+        """A node or a rack that has been drained."""
+        for host in list(self.hosts.values()):
+            if name in (host.name, host.rack):
+                self.stop(self.hosts.pop(host.name))
+
+    def stop(self, host):
+        """SIGKILL. It stays down until `restart`."""
+        host.outages += 1
+        self._kill(host)
+
+    def restart(self, host):
+        host.outages -= 1
+        self._boot(host)
+
+    def client(self, name):
+        rng = self._rng_for(f"machine {name}")
+        process = self._new_process(name, rng)
+        names = [host.name for host in self.having("coordinator")]
+        rng.shuffle(names)
+        lines = {each: BlockingLine(self.network, process, each) for each in names}
+        client = Client.__new__(Client)
+        client._use(Transport(lines, _CLIENT_RETRY_SECONDS, Clock(self._scheduler), rng))
+        return client
+
+    def close(self):
+        for process in self._all_processes:
+            process.kill()
+        for process in self._all_processes:
+            process.dispose()
+
+    def _add(self, name, role, rack="", disk=None):
+        host = self.hosts[name] = Host(name, role, Clock(self._scheduler), rack, disk)
+        self._boot(host)
+        return host
+
+    def _new_process(self, name, rng):
+        process = self.network.processes[name] = Process(name, self._scheduler, rng)
+        self._all_processes.append(process)
+        return process
+
+    def _kill(self, host):
+        if host.process.alive:
+            host.process.kill()
+            self.network.on_death(host.process)
+
+    def _boot(self, host):
+        if host.outages or (host.process and host.process.alive):
+            return
+        host.lives += 1
+        host.process = self._new_process(host.name, self._rng_for(f"threads {host.name} {host.lives}"))
+        if host.disk:
+            host.process.threads_hang = lambda: host.disk.hangs
+        host.process.create_task(self._live(host, host.process))
+
+    async def _live(self, host, process):
+        try:
+            async with self._role(host, process) as handlers:
+                process.behaviours = {method: behaviour(method, h) for method, h in handlers.items()}
+                await asyncio.Event().wait()
+        except (RackmsrError, OSError) as error:
+            self._trace.add("log", f"{host.name} cannot run: {error}")
+            self._kill(host)
+            self._scheduler.after(_RESTART_SECONDS, self._boot, host)
+        except Exception as error:
+            process.call_exception_handler({"handle": None, "exception": error})
+
+    def _role(self, host, process):
+        randomness = self._rng_for(f"randomness {host.name} {host.lives}")
+        peers = Peers(Port(self.network, process), Chores().spawn)
+        if host.role == "relayer":
+            return nullcontext(Relayer(host.rack, peers, host.clock).handlers())
+        if host.role == "node":
+            disk = node_disk.Disk(Mount(host.disk, process), randomness, host.name, _CLUSTER_ID)
+            return nullcontext(Node(disk, host.clock).handlers())
+        session = Session(self.catalog, process, host.clock)
+        return coordinating(self._settings(host.name), self.scheme, session, peers, host.clock, randomness)
+
+    def _settings(self, name):
+        setup, code = self.setup, _code(self.setup.profile)
+        profile = code.profile
+        stripe_bytes = geometry.Geometry.for_code(profile.k, code.subpacketization).stripe_bytes
+        racks = [
+            {
+                "name": relayer.rack,
+                "relayer_address": relayer.name,
+                "nodes": [
+                    {"name": node.name, "rack": node.rack, "address": node.name}
+                    for node in self.having("node")
+                    if node.rack == relayer.rack
+                ],
+            }
+            for relayer in self.having("relayer")
+        ]
+        stored = {f: getattr(profile, f) for f in ("racks", "nodes_per_rack", "k", "helpers", "family")}
+        own = {
+            "address": name,
+            "profile": {**stored, "coefficients": bytes(code.coefficients)},
+            "racks": racks,
+            "write_quorum": setup.write_quorum,
+            "segment_bytes": setup.stripes_per_segment * stripe_bytes,
+            "auto_repair": setup.auto_repair,
+            "repair_delay_seconds": setup.repair_delay_seconds,
+            "scrub_bytes_per_second": 10 << 20 if setup.scrub_interval_seconds else 0,
+            "scrub_interval_seconds": setup.scrub_interval_seconds,
+        }
+        return Settings(name=name, cluster_id=_CLUSTER_ID, coordinator=own)

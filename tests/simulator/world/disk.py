@@ -1,0 +1,216 @@
+"""A file system in memory that knows what was synced, and so what a power cut may take."""
+
+import copy
+import errno
+import itertools
+import os
+
+from rackmsr_server.node.files import Space, Status
+from tests.simulator.world.scheduler import Dead, Tripwire
+
+_TOTAL_BYTES = 1 << 30
+_BLOCK_BYTES = 4096
+
+
+class Inode:
+    """A file, which is only ever appended to; or with `entries`, a folder."""
+
+    def __init__(self, number, *, folder=False):
+        self.number = self.changed = number
+        self.data = b""
+        self.synced_bytes = 0
+        self.entries = {} if folder else None
+        self.synced_entries = {}
+
+
+class Disk:
+    def __init__(self, name):
+        self.name = name
+        self.operations = Tripwire()
+        self.hangs = 0
+        # While set, something else has taken all the room beyond these.
+        self.byte_limit = self.inode_limit = None
+        # Functions of an operation's name and path. They may raise OSError.
+        self.hazards = []
+        self.on_remove = lambda path: None
+        self._ticks = itertools.count(1)
+        self.root = self.new_inode(folder=True)
+
+    def new_inode(self, *, folder=False):
+        return Inode(next(self._ticks), folder=folder)
+
+    def touch(self, inode):
+        inode.changed = next(self._ticks)
+
+    def files(self, folder):
+        """By name."""
+        found = self.root.entries.get(folder)
+        return found.entries if found else {}
+
+    def inodes(self):
+        for inode in self.root.entries.values():
+            yield inode
+            yield from (inode.entries or {}).values()
+
+    def used_bytes(self):
+        return sum(_rounded(len(inode.data)) for inode in self.inodes())
+
+    def free_bytes(self):
+        # Without a limit the files are too few to matter, and adding them up is slow.
+        return _TOTAL_BYTES if self.byte_limit is None else max(0, self.byte_limit - self.used_bytes())
+
+    def wipe(self):
+        self.root.entries, self.root.synced_entries = {}, {}
+        self.touch(self.root)
+
+    def copy(self):
+        return copy.deepcopy(self.root)
+
+    def lose_power(self, rng):
+        """Each name and each file's tail that was not synced is lost, kept, or torn."""
+        kept_share = rng.choice([0.0, 0.5, 1.0])
+
+        def settle(inode):
+            if inode.entries is None:
+                if len(inode.data) > inode.synced_bytes and rng.random() >= kept_share:
+                    end = rng.randint(inode.synced_bytes, len(inode.data))
+                    inode.data = inode.data[:end].ljust(rng.choice([end, len(inode.data)]), b"\0")
+                inode.synced_bytes = len(inode.data)
+                return
+            entries = {}
+            for name in inode.synced_entries | inode.entries:
+                if found := (inode.entries if rng.random() < kept_share else inode.synced_entries).get(name):
+                    entries[name] = found
+                    settle(found)
+            inode.entries, inode.synced_entries = entries, dict(entries)
+
+        settle(self.root)
+
+
+class Mount:
+    """The product's `Files`, for one process. Once that is dead, nothing that it does has any effect."""
+
+    def __init__(self, disk, process):
+        self.location = disk.name
+        self.disk = disk
+        self._process = process
+
+    def enter(self, operation, path):
+        if self._process.alive and self.disk.operations.armed and operation not in ("status", "space"):
+            self.disk.operations.touch()
+        if not self._process.alive:
+            raise Dead
+        for hazard in self.disk.hazards:
+            hazard(operation, path)
+
+    def claim(self):
+        return True
+
+    def space(self):
+        self.enter("space", "")
+        return Space(self.disk.free_bytes(), _TOTAL_BYTES)
+
+    def status(self, path):
+        self.enter("status", path)
+        folder, _, name = path.rpartition("/")
+        inode = (self.disk.files(folder) if folder else self.disk.root.entries).get(name)
+        return inode and Status(len(inode.data), inode.number, inode.changed)
+
+    def names(self, folder):
+        self.enter("names", folder)
+        return iter(sorted(self._find(folder).entries))
+
+    def open(self, path):
+        self.enter("open", path)
+        return _File(self, self._find(path), path)
+
+    def create(self, path):
+        self.enter("create", path)
+        folder, name = self._place(path)
+        if name in folder.entries:
+            raise _error(errno.EEXIST)
+        return _File(self, self._add(folder, name, self.disk.new_inode()), path)
+
+    def rename(self, source, target):
+        self.enter("rename", target)
+        inode, (old, old_name), (new, new_name) = self._find(source), self._place(source), self._place(target)
+        del old.entries[old_name]
+        new.entries[new_name] = inode
+        for changed in (old, new, inode):
+            self.disk.touch(changed)
+
+    def remove(self, path):
+        self.enter("remove", path)
+        folder, _, name = path.rpartition("/")
+        parent = self.disk.root.entries.get(folder) if folder else self.disk.root
+        if parent and parent.entries.pop(name, None):
+            self.disk.touch(parent)
+            self.disk.on_remove(path)
+
+    def make_folder(self, path):
+        self.enter("make_folder", path)
+        if path not in self.disk.root.entries:
+            self._add(self.disk.root, path, self.disk.new_inode(folder=True))
+
+    def sync_folder(self, path):
+        self.enter("sync_folder", path)
+        folder = self._find(path)
+        folder.synced_entries = dict(folder.entries)
+
+    def _add(self, folder, name, inode):
+        if self.disk.inode_limit is not None and len(list(self.disk.inodes())) >= self.disk.inode_limit:
+            raise _error(errno.ENOSPC)
+        folder.entries[name] = inode
+        self.disk.touch(folder)
+        return inode
+
+    def _place(self, path):
+        folder, _, name = path.rpartition("/")
+        return self._find(folder), name
+
+    def _find(self, path):
+        inode = self.disk.root
+        for name in path.split("/") if path else ():
+            if (inode := inode.entries.get(name)) is None:
+                raise _error(errno.ENOENT)
+        return inode
+
+
+class _File:
+    def __init__(self, mount, inode, path):
+        self._mount = mount
+        self._inode = inode
+        self._path = path
+
+    def size(self):
+        return len(self._inode.data)
+
+    def read(self, offset, length):
+        self._mount.enter("read", self._path)
+        return self._inode.data[offset : offset + length]
+
+    def advise(self, advice, offset=0, length=0):
+        pass
+
+    def append(self, data):
+        self._mount.enter("append", self._path)
+        size = len(self._inode.data)
+        room = _rounded(size) - size + self._mount.disk.free_bytes()
+        self._inode.data += bytes(data[:room])
+        if len(data) > room:
+            raise _error(errno.ENOSPC)
+
+    def sync(self):
+        self._mount.enter("sync", self._path)
+        self._inode.synced_bytes = len(self._inode.data)
+
+    def close(self):
+        pass
+
+
+def _rounded(size):
+    return -(-size // _BLOCK_BYTES) * _BLOCK_BYTES
+
+
+def _error(number):
+    return OSError(number, os.strerror(number))
