@@ -39,6 +39,13 @@ _AT_ONCE = 12
 _HEALTHY_SECONDS = 60.0
 _PORT_ATTEMPTS = 5
 _LOG_LINES = 50
+# Containers keep their image until `down`, and in the first release's the agent has another name.
+RUN_AGENT = """\
+import importlib.util, runpy
+first = "rackmsr_deploy.inside"
+name = first if importlib.util.find_spec(first) else "rackmsr_deploy.containers.agent"
+runpy.run_module(name, run_name="__main__")
+"""
 
 
 class DockerDriver:
@@ -298,9 +305,7 @@ class DockerDriver:
                 ) from None
 
     def _ask_agent(self, container: Container, verb: str, arguments: list[str]) -> Any:
-        return json.loads(
-            _execute(container, ["python", "-m", "rackmsr_deploy.containers.agent", verb, *arguments])
-        )
+        return json.loads(_execute(container, ["python", "-c", RUN_AGENT, verb, *arguments]))
 
     def _containers(self) -> dict[str, Container]:
         found = self._docker.containers.list(all=True, filters=self._own, ignore_removed=True)
