@@ -4,6 +4,8 @@ import itertools
 import os
 import sys
 
+from rackmsr_proto.runtime import process
+
 
 def wrong_sums():
     """A helper whose arithmetic is wrong, so that its messages carry good checksums of bad bytes."""
@@ -65,6 +67,12 @@ def forgotten_commits():
     versions.commit = lambda *arguments: commit(*arguments) if next(count) % 3 else versions.Outcome.NEEDLESS
 
 
-bug, process = os.environ["PLANTED_BUG"].split()
-if sys.orig_argv[-1] == process:
-    globals()[bug]()
+def run_with_bug(*arguments):
+    """Only now does a process know its name: this module was loaded by the template that forked it."""
+    bug, name = os.environ["PLANTED_BUG"].split()
+    if sys.argv[-1] == name:
+        globals()[bug]()
+    run(*arguments)
+
+
+run, process.run = process.run, run_with_bug

@@ -10,7 +10,7 @@ from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.driver import Started
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder
-from rackmsr_deploy.processes import disks, launch
+from rackmsr_deploy.processes import disks, forking, launch
 from rackmsr_deploy.processes.registry import Held, Processes
 from rackmsr_deploy.waiting import wait_for
 
@@ -107,12 +107,16 @@ class LocalDriver:
     def _launch(self, config: Config, members: list[Member]) -> dict[Member, str]:
         """Start them all at once. Returns why some did not come to serve."""
         self._folder.logs.mkdir(exist_ok=True)
-        for member in members:
+        launches = {member: launch.prepare(self._folder, config, member) for member in members}
+        for each in launches.values():
+            forking.prepare(each.modules, each.full_environment())
+        # Racks first: they load sooner, and a coordinator then finds them at its first look.
+        for member in sorted(members, key=lambda member: not member.rack):
             path = self._folder.log(member.name)
             if path.exists() and path.stat().st_size > _LOG_BYTES:
                 path.replace(path.with_suffix(".log.old"))
             with path.open("ab") as log:
-                self._processes.start(launch.prepare(self._folder, config, member), log)
+                self._processes.fork(launches[member], log)
 
         pending, failed = list(members), {}
 

@@ -22,6 +22,11 @@ _MODULES = {
     "coordinator": "rackmsr_coordinator",
     "gateway": "rackmsr_gateway",
 }
+# What a role's `__main__` imports only once it has read its settings.
+_LATE_IMPORTS = {
+    "node": ["rackmsr_server.node.local_files", "rackmsr_server.node.service"],
+    "relayer": ["rackmsr_server.relayer.service"],
+}
 # No role uses BLAS, and its idle threads would cost every process start-up time and memory.
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
 
@@ -70,7 +75,11 @@ def prepare(folder: Folder, config: Config, member: Member) -> Launch:
         essence = MessageToJson(settings, sort_keys=True)
     digest = hashlib.sha256(b"\0".join([essence.encode(), *(path.read_bytes() for path in secrets)]))
     environment["RACKMSR_SETTINGS"] = text
-    return Launch(member.name, python(_MODULES[member.role], member.name), environment, digest.hexdigest())
+    package = _MODULES[member.role]
+    modules = (f"{package}.__main__", *_LATE_IMPORTS.get(member.role, []))
+    if member.role == "coordinator" and not data_dir(folder, config, member).exists():
+        modules += ("alembic.command",)  # Only a new or outdated catalog needs it.
+    return Launch(member.name, python(package, member.name), environment, digest.hexdigest(), modules)
 
 
 def listen(address: str) -> str:

@@ -7,12 +7,14 @@ import subprocess
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Literal
 
 import psutil
 
 from rackmsr_deploy.errors import DeployError
+from rackmsr_deploy.processes import forking
 from rackmsr_deploy.processes.signals import uninterrupted
 from rackmsr_deploy.waiting import wait_for
 
@@ -39,6 +41,8 @@ class Launch:
     command: list[str]
     environment: dict[str, str] = field(repr=False)
     digest: str
+    # What the command will import, and a template can load ahead of it.
+    modules: tuple[str, ...]
 
     def full_environment(self) -> dict[str, str]:
         inherited = {name: value for name, value in os.environ.items() if name not in _OPERATORS_SECRETS}
@@ -67,19 +71,22 @@ class Processes:
             start_new_session=True,
         )
         try:
-            record = {
-                "pid": child.pid,
-                "started": _started(psutil.Process(child.pid)),
-                "digest": launch.digest,
-            }
-            temporary = self._folder / f"{launch.name}.new"
-            temporary.write_text(json.dumps(record))
-            temporary.replace(self._folder / f"{launch.name}.pid")
+            self._note(launch, child.pid)
         except BaseException:
             child.kill()  # with no record, nothing would ever stop it
             raise
         finally:
             _children.append(child)
+
+    @uninterrupted()
+    def fork(self, launch: Launch, log: IO[bytes]) -> None:
+        """As `start`, but quicker from a role's second process on. The process is no child of this one."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        note = partial(self._note, launch)
+        if not forking.fork(
+            launch.modules, launch.command, launch.full_environment(), self._folder, log, note
+        ):
+            self.start(launch, log)
 
     def find(self, name: str) -> psutil.Process | None:
         record = self._record(name)
@@ -144,6 +151,12 @@ class Processes:
     def unmark(self, name: str) -> None:
         for path in self._folder.glob(f"faults/{name}.*"):
             path.unlink(missing_ok=True)
+
+    def _note(self, launch: Launch, pid: int) -> None:
+        record = {"pid": pid, "started": _started(psutil.Process(pid)), "digest": launch.digest}
+        temporary = self._folder / f"{launch.name}.new"
+        temporary.write_text(json.dumps(record))
+        temporary.replace(self._folder / f"{launch.name}.pid")
 
     def _record(self, name: str) -> dict[str, Any]:
         _reap()
