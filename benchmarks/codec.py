@@ -8,11 +8,14 @@ import argparse
 import ctypes
 import importlib.metadata
 import json
+import platform
 import random
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -186,13 +189,18 @@ def _best_seconds(works: Sequence[Work]) -> list[float]:
 
 
 def _aligned(rows: int, size: int) -> Bytes:
-    memory = np.zeros(rows * size + CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % CACHE_LINE :][: rows * size].reshape(rows, size)
+    return kernel.aligned_empty(rows * size).reshape(rows, size)
 
 
 def _require(correct: bool) -> None:
     if not correct:
         raise RuntimeError("decoding did not give the data back, so the speeds would mean nothing")
+
+
+def _processor() -> str:
+    """A ratio means little without it: ISA-L gains far more from GFNI than we do."""
+    named = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return named[1] if named else platform.machine()
 
 
 def _describe(row: Row) -> str:
@@ -210,7 +218,10 @@ def main() -> None:
         rows = measure()
     except importlib.metadata.PackageNotFoundError:
         parser.exit(1, "ISA-L comes with pyeclib, which is not installed: pip install -e '.[bench]'\n")
-    print(json.dumps([asdict(row) for row in rows], indent=2) if as_json else "\n".join(map(_describe, rows)))
+    if as_json:
+        print(json.dumps([asdict(row) | {"processor": _processor()} for row in rows], indent=2))
+    else:
+        print(_processor(), *map(_describe, rows), sep="\n")
 
 
 if __name__ == "__main__":

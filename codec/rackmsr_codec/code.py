@@ -12,10 +12,9 @@ from rackmsr_codec.compiler.circuit import Circuit
 from rackmsr_codec.compiler.linker import link
 from rackmsr_codec.compiler.racks import decode
 from rackmsr_codec.errors import CoefficientError, Unrecoverable
+from rackmsr_codec.kernel import aligned_empty
 from rackmsr_codec.profile import Profile
 from rackmsr_codec.program import PROGRAMS, Program
-
-_CACHE_LINE = 64
 
 
 class Code:
@@ -156,8 +155,4 @@ def _output(out: NDArray[np.uint8] | None, shape: tuple[int, int, int]) -> NDArr
     if out is not None:
         _check_array("out", out, shape)
         return out
-    # Vector stores that straddle cache lines are slow, and numpy aligns to less than a line.
-    size = shape[0] * shape[1] * shape[2]
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].reshape(shape)
+    return aligned_empty(shape[0] * shape[1] * shape[2]).reshape(shape)

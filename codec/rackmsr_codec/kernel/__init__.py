@@ -17,7 +17,16 @@ Buffer: TypeAlias = bytes | bytearray | memoryview | NDArray[np.uint8]
 
 PATH_VARIABLE = "RACKMSR_KERNEL"
 
+_CACHE_LINE = 64
+
 _forced: str | None = None
+
+
+def aligned_empty(size: int) -> NDArray[np.uint8]:
+    """Bytes for a program to write, not cleared. They start on a cache line: a store across two is slow."""
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size]
 
 
 def supported_paths() -> tuple[str, ...]:

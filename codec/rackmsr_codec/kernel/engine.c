@@ -7,10 +7,6 @@
 enum {
     HEADER_WORDS = 4,
     MAX_COUNT = 1 << 22, /* of rows or sources: far above any real program, far below overflow */
-    /* Wider tiles push the scratch rows out of the second-level cache; narrower ones spend their time
-     * between operations. Both are multiples of every granule. */
-    MAX_TILE = 1024,
-    MIN_TILE = 512,
     SCRATCH_BYTES = 1024 * 1024,
     /* A row prefetched much earlier than this would leave the cache again before its use. */
     PREFETCH_LEAD_ROWS = 64,
@@ -137,8 +133,8 @@ bool program_run(const struct program *program, const struct path *path, uint8_t
     if (!width) return true;
     size_t buffer_rows = program->input_rows + program->output_rows, own_rows = 1 + program->scratch_rows;
     bool narrow = width < path->granule;
-    size_t tile_columns = MAX_TILE;
-    while (tile_columns > MIN_TILE && tile_columns * own_rows > SCRATCH_BYTES) tile_columns /= 2;
+    size_t tile_columns = path->tile_columns;
+    while (tile_columns > NARROW_TILE && tile_columns * own_rows > SCRATCH_BYTES) tile_columns /= 2;
     if (narrow) tile_columns = path->granule;
 
     /* The extra line keeps one column of all the scratch rows from falling into one cache set. */

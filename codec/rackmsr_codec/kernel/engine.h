@@ -18,6 +18,11 @@
 
 enum { MAX_TARGETS = 6, CACHE_LINE = 64, FULL_PACE = 1 << 16 };
 
+/* Wider tiles push the scratch rows out of cache; narrower ones spend their time between operations. Table
+ * look-ups do best with the wide one. With GFNI multiplying is so cheap that the cache matters more. Both
+ * are multiples of every granule. */
+enum { WIDE_TILE = 1024, NARROW_TILE = 512 };
+
 enum kind {
     PRODUCT, /* target[t] = addend[t] + the sum over s of coefficient[s][t] * source[s] */
     SUMMED,  /* the same, where every coefficient of target 0 is 1 and so needs no multiplication */
@@ -49,6 +54,7 @@ struct tile {
 struct path {
     const char *name;
     size_t granule;
+    size_t tile_columns; /* unless a program has too many scratch rows for it */
     bool (*supported)(void);
     void (*run)(const struct program *, struct tile);
 };

@@ -27,5 +27,5 @@ TARGET static inline vector multiply_add(vector sum, factor tables, operand nibb
 
 static bool supported(void) { return __builtin_cpu_supports("avx2"); }
 
-const struct path avx2_path = {"avx2", GRANULE, supported, run};
+const struct path avx2_path = {"avx2", GRANULE, WIDE_TILE, supported, run};
 #endif

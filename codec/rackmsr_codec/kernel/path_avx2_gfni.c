@@ -21,5 +21,5 @@ TARGET static inline vector multiply_add(vector sum, factor matrix, operand valu
 
 static bool supported(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("gfni"); }
 
-const struct path avx2_gfni_path = {"avx2-gfni", GRANULE, supported, run};
+const struct path avx2_gfni_path = {"avx2-gfni", GRANULE, NARROW_TILE, supported, run};
 #endif

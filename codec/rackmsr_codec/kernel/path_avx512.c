@@ -27,5 +27,5 @@ TARGET static inline vector multiply_add(vector sum, factor tables, operand nibb
 
 static bool supported(void) { return __builtin_cpu_supports("avx512bw"); }
 
-const struct path avx512_path = {"avx512", GRANULE, supported, run};
+const struct path avx512_path = {"avx512", GRANULE, WIDE_TILE, supported, run};
 #endif

@@ -21,5 +21,5 @@ TARGET static inline vector multiply_add(vector sum, factor matrix, operand valu
 
 static bool supported(void) { return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("gfni"); }
 
-const struct path avx512_gfni_path = {"avx512-gfni", GRANULE, supported, run};
+const struct path avx512_gfni_path = {"avx512-gfni", GRANULE, NARROW_TILE, supported, run};
 #endif

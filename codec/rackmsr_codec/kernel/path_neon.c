@@ -28,5 +28,5 @@ static inline vector multiply_add(vector sum, factor tables, operand nibbles) {
 
 static bool supported(void) { return true; } /* every 64-bit Arm processor has NEON */
 
-const struct path neon_path = {"neon", GRANULE, supported, run};
+const struct path neon_path = {"neon", GRANULE, WIDE_TILE, supported, run};
 #endif

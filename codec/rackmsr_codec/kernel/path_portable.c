@@ -29,4 +29,4 @@ static inline vector multiply_add(vector sum, factor times, operand value) {
 
 static bool supported(void) { return true; }
 
-const struct path portable_path = {"portable", GRANULE, supported, run};
+const struct path portable_path = {"portable", GRANULE, WIDE_TILE, supported, run};

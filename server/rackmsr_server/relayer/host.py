@@ -6,6 +6,7 @@ from functools import partial
 
 from xxhash import xxh3_64_intdigest
 
+from rackmsr_codec.kernel import aligned_empty
 from rackmsr_proto.errors import PeerFault, peer_failed
 from rackmsr_proto.frames import Buffer, Frame
 from rackmsr_proto.rpc import methods
@@ -163,7 +164,7 @@ class Rebuild:
                 inputs.append(await inflow.take(helper.rows * width))
             else:
                 inputs.append(await self._sources.combine(helper, placement, width))
-        outputs: list[Buffer] = [bytearray(rows * width) for rows in part.program.output_rows]
+        outputs: list[Buffer] = [aligned_empty(rows * width).data for rows in part.program.output_rows]
         part.program.run(inputs, outputs, width)
         await self._pace(sum(helper.rows for helper in part.helpers) * width)
         return outputs

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+from rackmsr_codec.kernel import aligned_empty
 from rackmsr_codec.repair import Read
 from rackmsr_proto.frames import Buffer, Frame
 from rackmsr_proto.geometry import Geometry
@@ -57,7 +58,7 @@ class Sources:
         self, part: PartnerPart, placement: Placement, width: int, solved: Sequence[Buffer]
     ) -> list[Buffer]:
         """The next stripe of a partner rack's shards, from the host's part of each."""
-        pieces: list[Buffer] = [bytearray(len(each)) for each in solved]
+        pieces: list[Buffer] = [aligned_empty(len(each)).data for each in solved]
         part.program.run([*await self.take(part.reads, placement, width), *solved], pieces, width)
         return pieces
 

@@ -191,3 +191,8 @@ def test_the_cache_is_bounded_and_drops_the_least_recently_used():
         get(cache, key)
         assert cache.size_bytes <= cache.capacity_bytes
     assert built == [2, 3, 4, 5, 3]
+
+
+def test_buffers_for_outputs_start_on_a_cache_line():
+    buffers = [kernel.aligned_empty(size) for size in WIDTHS]
+    assert [(len(buffer), buffer.ctypes.data % 64) for buffer in buffers] == [(size, 0) for size in WIDTHS]
