@@ -8,7 +8,7 @@ JOBS ?= 2
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
-.PHONY: base-image bench chaos demo test lint snapshot stubs stubs-current clean
+.PHONY: base-image bench chaos demo test lint simulate snapshot stubs stubs-current clean
 
 demo: .venv/installed
 	$(BIN)/rackmsr demo
@@ -23,6 +23,9 @@ endif
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+simulate: .venv/installed-dev
+	$(BIN)/python -m tests.simulator $(ARGS)
 
 BENCHMARKS ?= codec plans traffic store scaling operations catalog links
 bench: .venv/installed-dev

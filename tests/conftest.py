@@ -1,10 +1,13 @@
 """Fixtures that start real clusters, and always take them down. See `tests.harness` for their keywords."""
 
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 _LOG_LINES = 15
+# The folders with the longest files.
+_FIRST = ["docker", "chaos", "cluster", "simulator", "compatibility", "deploy", "cli", "gateway"]
 
 
 def _factory():
@@ -58,3 +61,13 @@ def postgres():
     require(binaries(), "a PostgreSQL server (Debian's package postgresql)")
     with running_server() as server:
         yield server
+
+
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order, so that only short ones are left at the end."""
+
+    def turn(item):
+        path = item.path.relative_to(Path(__file__).parent)
+        return next((n for n, first in enumerate(_FIRST) if path.is_relative_to(first)), len(_FIRST))
+
+    items.sort(key=turn)

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from contextlib import suppress
@@ -17,6 +18,7 @@ from rackmsr import Client, Unavailable
 from rackmsr_cli.main import build
 from rackmsr_deploy.config import addresses, toml_file
 from rackmsr_deploy.containers import compose
+from rackmsr_deploy.containers.driver import RUN_AGENT
 from rackmsr_deploy.lifecycle.launcher import Cluster
 from tests.compatibility import folders
 from tests.compatibility.program import Program
@@ -106,3 +108,17 @@ def test_composes_init_keeps_the_cluster_in_its_volume(made):
     assert (
         TREE / "deploy" / released["init"]["build"]["context"] / released["init"]["build"]["dockerfile"]
     ).exists()
+
+
+@pytest.mark.parametrize("place", ["containers/agent.py", "inside.py"])
+def test_the_agent_is_found_and_gets_its_arguments(tmp_path, place):
+    """In today's image, and in the first release's, where it is `inside`."""
+    package = shutil.copytree(TREE / "deploy" / "rackmsr_deploy", tmp_path / "rackmsr_deploy")
+    (package / "containers" / "agent.py").rename(package / place)
+    subprocess.run(
+        [sys.executable, "-c", RUN_AGENT, "kill", "rack0-node0"],
+        env=os.environ | {"PYTHONPATH": str(tmp_path), "RUNTIME_DIRECTORY": str(tmp_path / "run")},
+        timeout=COMMAND_SECONDS,
+        check=True,
+    )
+    assert (tmp_path / "run" / "faults" / "rack0-node0.kill").exists()

@@ -96,7 +96,7 @@ class Operator:
                 self.recover()
 
     def recover(self, *, discard_orphans=False):
-        """Clients wait until it has seen enough nodes to find every object. It is run again for the others."""
+        """Clients wait until it has seen enough nodes to find every object. It runs again for the rest."""
         run, losses = self._run, self._run.catalog_losses
         if run.catalog_is_old:
             return

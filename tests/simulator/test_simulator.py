@@ -1,0 +1,93 @@
+"""The simulator repeats itself, fires every fault, and catches what is planted."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from rackmsr_coordinator.catalog import trash, versions
+from rackmsr_server.node import disk
+from tests.simulator.faults import FAULTS
+from tests.simulator.judge.violations import Kind
+from tests.simulator.run import simulate
+from tests.simulator.setup import Setup
+
+SEED = 21
+
+
+def command(*arguments, hash_seed="0"):
+    return subprocess.run(
+        [sys.executable, "-m", "tests.simulator", *map(str, arguments)],
+        env=os.environ | {"PYTHONHASHSEED": hash_seed},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+
+
+def brief(seed, faults, **changes):
+    """A short run on a small code. `faults` has the mean seconds between two of each."""
+    small = {"profile": (4, 1, 2), "write_quorum": 3, "spare_racks": 0, "spare_nodes": 0, "coordinators": 1}
+    short = {"storm_seconds": 15, "lull_seconds": 0, "think_seconds": 2, "clients": 2, "faults": faults}
+    return simulate(replace(Setup.draw(seed, ()), **small | short | changes))
+
+
+def test_a_seed_gives_one_trace_in_any_process_and_after_any_other_seed():
+    def last_trace(*arguments, hash_seed):
+        output = command(*arguments, "--trace", "--brief", hash_seed=hash_seed).stdout
+        return re.findall(r"((?:^\d.*\n)+)seed", output, re.MULTILINE)[-1]
+
+    alone = last_trace("--seed", SEED, hash_seed="1")
+    assert alone == last_trace("--seed", SEED - 1, "--seeds", 2, hash_seed="2")
+    assert all(f" {source} " in alone for source in ("fault", "client", "operator"))
+
+
+def test_an_unknown_fault_is_named():
+    refusal = command("--only", "kill,meteor")
+    assert refusal.returncode == 2 and "there is no fault 'meteor'" in refusal.stderr
+
+
+def test_every_fault_fires():
+    silent = set(FAULTS)
+    for seed in range(20):
+        # Together they would leave one another little to strike at.
+        run = brief(seed, dict.fromkeys(sorted(silent)[:8], 5))
+        silent -= {name for (what, name), count in run.counts.items() if what == "fault" and count}
+        if not silent:
+            break
+    assert not silent
+
+
+def skipped_sync(monkeypatch):
+    monkeypatch.setattr(disk.Incoming, "sync", lambda file: None)
+    return {"power-loss": 2}, Kind.LOST
+
+
+def forgotten_condition(monkeypatch):
+    monkeypatch.setattr(versions, "_check", lambda old, version: None)
+    return {}, Kind.LOST
+
+
+def deletion_that_only_says_so(monkeypatch):
+    monkeypatch.setattr(disk.Disk, "delete", lambda *_: None)
+    return {}, Kind.STRAY_FILE
+
+
+def trash_that_never_empties(monkeypatch):
+    monkeypatch.setattr(trash, "confirm", lambda *_: None)
+    return {}, Kind.NO_REST
+
+
+@pytest.mark.parametrize(
+    "plant", [skipped_sync, forgotten_condition, deletion_that_only_says_so, trash_that_never_empties]
+)
+def test_a_planted_bug_is_caught(plant, monkeypatch):
+    faults, kind = plant(monkeypatch)
+    runs = (brief(seed, faults) for seed in range(10))
+    caught = next(run for run in runs if kind in [violation.kind for violation in run.violations])
+    monkeypatch.undo()
+    assert not simulate(caught.setup).violations
