@@ -27,6 +27,7 @@ _COMMANDS = {
     "traffic": "traffic",
     "repair": "repairs",
     "scrub": "repairs",
+    "pack": "repairs",
     "fault": "lifecycle",
     "plan": "plan",
     "node": "membership",

@@ -8,7 +8,7 @@ from typing import IO, cast
 
 import xxhash
 
-from rackmsr._transport import Coordinator, Transport
+from rackmsr._transport import SHORT_CALL_SECONDS, Coordinator, Transport
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError
 from rackmsr_proto.frames import Buffer, pack
@@ -27,8 +27,13 @@ def send(
     chunks = _chunks(data)
     head = list(itertools.islice(chunks, 2))
     if len(head) < 2:
-        whole = _Attempt(start, head, checksums)
-        return transport.call(methods.PUT_ONCE, whole.only_message())
+        request = PutRequest(start=start, finish=_Attempt(start, head, checksums).whole())
+
+        def once(coordinator: Coordinator, is_retry: bool) -> ObjectInfo:
+            request.start.retry = is_retry
+            return coordinator.call(methods.PUT_ONCE, pack(request, head), SHORT_CALL_SECONDS)
+
+        return transport.attempt_write(once)
 
     origin = _position(data)
     if origin is not None:
@@ -36,7 +41,7 @@ def send(
     repeatable = isinstance(data, Buffer) or origin is not None
     last: _Attempt | None = None
 
-    def attempt(coordinator: Coordinator) -> ObjectInfo:
+    def attempt(coordinator: Coordinator, is_retry: bool) -> ObjectInfo:
         nonlocal last
         if last is None:
             source: Iterable[Buffer] = itertools.chain(head, chunks)
@@ -49,10 +54,11 @@ def send(
         if not repeatable:
             # This data can be read only once, so find a live coordinator before spending it.
             coordinator.call(methods.LIST_BUCKETS, ListRequest(limit=1))
+        start.retry = is_retry
         last = _Attempt(start, source, checksums)
         return last.run(coordinator)
 
-    return transport.attempt(attempt, writes=True, may_repeat=lambda: repeatable or last is None)
+    return transport.attempt_write(attempt, may_repeat=lambda: repeatable or last is None)
 
 
 class _Attempt:
@@ -69,9 +75,11 @@ class _Attempt:
         self._over = False
         self._source_error: BaseException | None = None
 
-    def only_message(self) -> bytes:
-        data = [self._hashed(chunk) for chunk in self._chunks]
-        return pack(PutRequest(start=self._start, finish=self._finish()), data)
+    def whole(self) -> PutRequest.Finish:
+        """For a put of one message."""
+        for chunk in self._chunks:
+            self._hashed(chunk)
+        return self._finish()
 
     def run(self, coordinator: Coordinator) -> ObjectInfo:
         try:
@@ -116,6 +124,11 @@ class _Attempt:
             md5=self._md5.digest(),
             checksums=self._checksums() if self._checksums else None,
         )
+
+
+def describe(data: Buffer) -> PutRequest.Finish:
+    """The last message of a put of these bytes."""
+    return _Attempt(PutRequest.Start(), [data], None).whole()
 
 
 def _position(data: Data) -> int | None:

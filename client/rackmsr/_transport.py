@@ -15,11 +15,11 @@ from rackmsr_proto.errors import (
     Unreachable,
     from_status,
 )
-from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.methods import Method
 from rackmsr_proto.rpc.network import BlockingLine
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.runtime.randomness import Randomness
+from rackmsr_proto.v1.store_pb2 import BucketRequest, CompleteUploadRequest, DeleteRequest
 
 T = TypeVar("T")
 Reply = TypeVar("Reply")
@@ -27,15 +27,18 @@ Reply = TypeVar("Reply")
 # For calls that do a bounded amount of work. The others last as long as keepalive finds the server alive.
 SHORT_CALL_SECONDS = 120.0
 _RETRY_PAUSE_SECONDS = 0.1
-_WRITES = (
-    methods.PUT_ONCE,
-    methods.DELETE,
-    methods.COMPLETE_UPLOAD,
-    methods.CREATE_BUCKET,
-    methods.DELETE_BUCKET,
-)
 # Errors that speak of the request, and so hold for an earlier try of it too.
 _VERDICTS = (InvalidArgument, NotFound, PreconditionFailed, Unauthenticated)
+
+
+_Write = DeleteRequest | BucketRequest | CompleteUploadRequest
+
+
+def after_silence(error: RackmsrError) -> RackmsrError:
+    """What the error of a write means, given that an earlier try of it got no answer."""
+    if isinstance(error, (*_VERDICTS, Unreachable)):
+        return error
+    return Unreachable(f"{error}. An earlier try got no answer, and may take effect")
 
 
 class Coordinator:
@@ -77,7 +80,6 @@ class Transport:
         self,
         action: Callable[[Coordinator], T],
         *,
-        writes: bool = False,
         may_repeat: Callable[[], bool] = lambda: True,
     ) -> T:
         """Run `action` on each coordinator in turn, until one answers or the time for retries is up."""
@@ -93,17 +95,36 @@ class Transport:
                 deadline = deadline or self._clock.monotonic() + self._retry_seconds
                 if not may_repeat() or (failures >= count and self._clock.monotonic() >= deadline):
                     raise Unreachable(f"{error}. Is the cluster running? `rackmsr up` starts it") from None
-            except RackmsrError as error:
-                if writes and failures and not isinstance(error, _VERDICTS):
-                    raise Unreachable(f"{error}. An earlier try got no answer, and may take effect") from None
-                raise
             if failures % count == 0:
                 self._clock.sleep(_RETRY_PAUSE_SECONDS)
 
     def call(
         self, method: Method[Any, Reply], request: Message | bytes, timeout: float | None = SHORT_CALL_SECONDS
     ) -> Reply:
-        return self.attempt(lambda each: each.call(method, request, timeout), writes=method in _WRITES)
+        return self.attempt(lambda each: each.call(method, request, timeout))
+
+    def attempt_write(
+        self, action: Callable[[Coordinator, bool], T], *, may_repeat: Callable[[], bool] = lambda: True
+    ) -> T:
+        """As `attempt`. The action is also told whether an earlier try has gone unanswered."""
+        tries = 0
+
+        def once(coordinator: Coordinator) -> T:
+            nonlocal tries
+            tries += 1
+            return action(coordinator, tries > 1)
+
+        try:
+            return self.attempt(once, may_repeat=may_repeat)
+        except RackmsrError as error:
+            raise (after_silence(error) if tries > 1 else error) from None
+
+    def write(self, method: Method[Any, Reply], request: _Write) -> Reply:
+        def once(coordinator: Coordinator, is_retry: bool) -> Reply:
+            request.retry = is_retry
+            return coordinator.call(method, request, SHORT_CALL_SECONDS)
+
+        return self.attempt_write(once)
 
     def close(self) -> None:
         for coordinator in self._coordinators:

@@ -19,14 +19,14 @@ class Buckets:
     def create(self, name: str) -> None:
         """Raises PreconditionFailed if it exists."""
         check_key(name)
-        self._transport.call(
+        self._transport.write(
             methods.CREATE_BUCKET, BucketRequest(name=name, write_id=self._transport.new_write_id())
         )
 
     def delete(self, name: str) -> None:
         """Forget the name, or raise NotFound. No object is removed."""
         check_key(name)
-        self._transport.call(
+        self._transport.write(
             methods.DELETE_BUCKET, BucketRequest(name=name, write_id=self._transport.new_write_id())
         )
 

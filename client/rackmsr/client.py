@@ -3,11 +3,11 @@
 import io
 import json
 import os  # noqa: TID251 (for the user's own files)
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path  # noqa: TID251
 from typing import IO, TYPE_CHECKING, Self
 
-from rackmsr import results
+from rackmsr import _batches, results
 from rackmsr._channel import GrpcLine
 from rackmsr._convert import convert
 from rackmsr._files import replacing
@@ -17,7 +17,7 @@ from rackmsr.buckets import Buckets
 from rackmsr.reader import Reader
 from rackmsr.results import ObjectInfo
 from rackmsr.uploads import Uploads
-from rackmsr_proto.errors import InvalidArgument, Unavailable
+from rackmsr_proto.errors import InvalidArgument, RackmsrError, Unavailable
 from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.channels import read_credential, read_token
@@ -161,7 +161,26 @@ class Client:
         request = store.DeleteRequest(
             key=key, condition=Condition(etag=if_etag), write_id=self._transport.new_write_id()
         )
-        self._transport.call(methods.DELETE, request)
+        self._transport.write(methods.DELETE, request)
+
+    def put_many(
+        self, items: Mapping[str, Data] | Iterable[tuple[str, Data]]
+    ) -> dict[str, ObjectInfo | Exception]:
+        """Like `put` for each key and its data, and far quicker for small objects that are given as bytes.
+
+        Each key succeeds or fails by itself: the result has what `put` would return, or what it would raise.
+        An iterable is read as it is sent, about a mebibyte at a time. Of equal keys, the last holds.
+        """
+        pairs = items.items() if isinstance(items, Mapping) else items
+        return _batches.put_many(self._transport, pairs, self.put)
+
+    def get_many(self, keys: Iterable[str]) -> dict[str, bytes | RackmsrError]:
+        """By key, what `get` would return or raise."""
+        return _batches.get_many(self._transport, keys, self.get)
+
+    def delete_many(self, keys: Iterable[str]) -> dict[str, RackmsrError | None]:
+        """By key, None, or what `delete` would raise."""
+        return _batches.delete_many(self._transport, keys)
 
     def list(self, prefix: str = "") -> Iterator[ObjectInfo]:
         """Every object whose key starts with `prefix`, in byte order, fetched a page at a time."""
@@ -209,6 +228,12 @@ class Client:
         from rackmsr.reports import ScrubReport
 
         return convert(ScrubReport, self._transport.call(methods.SCRUB, Empty(), timeout=None))
+
+    def pack(self) -> "reports.PackReport":
+        """Move what the journals hold into packs, compact those, and wait until the space is back."""
+        from rackmsr.reports import PackReport
+
+        return convert(PackReport, self._transport.call(methods.PACK, Empty(), timeout=None))
 
     def recover_catalog(self, *, discard_orphans: bool = False) -> "reports.RecoveryReport":
         """Add to the catalog every version that the nodes hold and it lacks."""

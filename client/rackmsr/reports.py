@@ -25,6 +25,7 @@ class NodeStatus:
     stored_bytes: int
     free_bytes: int
     capacity_bytes: int
+    journal_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ class RepairReport:
     faults: list[str]
     waiting: list[str]
     cut_set_bound_applies: bool = False
+    restored_copies: int = 0
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,15 @@ class ScrubReport:
     missing_shards: int
     skipped_nodes: list[str]
     findings: list[str]
+    checked_copies: int = 0
+
+
+@dataclass(frozen=True)
+class PackReport:
+    """`packed_objects` left the journals. `reclaimed_bytes` is how much less the nodes hold than before."""
+
+    packed_objects: int
+    reclaimed_bytes: int
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,9 @@ class Uploads:
         """Like `Client.put`. Replaces an earlier part with this number."""
         check_key(key)
         _check_number(number)
-        start = store.PutRequest.Start(key=key, upload_id=upload_id, part_number=number)
+        start = store.PutRequest.Start(
+            key=key, upload_id=upload_id, part_number=number, write_id=self._transport.new_write_id()
+        )
         info = send(self._transport, start, data, checksums)
         return Part(number, info.etag, info.size, info.modified_ns, dict(info.attributes.checksums))
 
@@ -70,8 +72,9 @@ class Uploads:
             parts=[store.Part(number=number, etag=etag) for number, etag in parts],
             checksums=checksums,
             condition=Condition(absent=if_absent, etag=if_etag),
+            write_id=self._transport.new_write_id(),
         )
-        return convert(ObjectInfo, self._transport.call(methods.COMPLETE_UPLOAD, request))
+        return convert(ObjectInfo, self._transport.write(methods.COMPLETE_UPLOAD, request))
 
     def abort(self, key: str, upload_id: str) -> None:
         check_key(key)

@@ -3,29 +3,40 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 from rackmsr_coordinator.api.admin import AdminService
+from rackmsr_coordinator.api.batches import BatchService
+from rackmsr_coordinator.api.checks import Places
 from rackmsr_coordinator.api.store import StoreService
 from rackmsr_coordinator.api.uploads import UploadService
 from rackmsr_coordinator.background import Background
 from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.journal.auditor import Auditor
+from rackmsr_coordinator.journal.backlog import Backlog
+from rackmsr_coordinator.journal.committer import Committer
+from rackmsr_coordinator.journal.recorder import Recorder
+from rackmsr_coordinator.journal.spreading import Spreader
 from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
-from rackmsr_coordinator.objects.convoy import Convoy
 from rackmsr_coordinator.objects.reading import Reads
 from rackmsr_coordinator.objects.segment_writer import SegmentWriters
+from rackmsr_coordinator.objects.small_reading import SmallReads
 from rackmsr_coordinator.objects.writing import Writes
+from rackmsr_coordinator.repair.journals import JournalRepairs
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.reports.metrics import Metrics
 from rackmsr_coordinator.reports.status import Reporter
 from rackmsr_coordinator.scheme import Scheme, describe_profile
 from rackmsr_coordinator.upkeep.collector import Collector
+from rackmsr_coordinator.upkeep.copy_judge import CopyJudge
+from rackmsr_coordinator.upkeep.pack_writer import PackWriter
+from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.recovery import Recovery
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
-from rackmsr_coordinator.upkeep.stalled import Settler
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_proto.rpc.meter import COORDINATOR, Meter, Tally
 from rackmsr_proto.rpc.peers import Peers
@@ -45,40 +56,78 @@ async def coordinating(
     name, own, profile, spawn = settings.name, settings.coordinator, scheme.profile, peers.spawn
     await catalog.write(members.join, name, scheme.cluster_id, describe_profile(own.profile), own.racks)
     meter = Meter()
-    roster = Roster(catalog, peers, clock, profile.k)
-    leases = Leases(name, own.address, catalog, meter)
+    tally = partial(Tally, meter, COORDINATOR)
+    roster = Roster(catalog, peers, clock, scheme)
+    leases = Leases(name, own.address, catalog, meter, roster.highest_number)
     changes = Changes(profile, catalog, roster, clock)
     await roster.check()
 
-    collector = Collector(catalog, roster, leases, spawn)
-    reconciler = Reconciler(catalog, roster, clock, spawn)
+    backlog, auditor = Backlog(), Auditor(catalog, roster)
+    spreader = Spreader(name, scheme, roster, tally("journal"), clock)
+    recorder = Recorder(scheme, catalog, roster, spreader, spawn)
+    committer = Committer(scheme, catalog, roster, spreader, recorder, backlog, clock, spawn)
+
+    writers = SegmentWriters(scheme, catalog, roster, meter, randomness, spawn)
+    writes = Writes(scheme, catalog, roster, leases, writers, committer)
+    small_gets = SmallReads(scheme.code, catalog, roster, tally("get"), clock)
+    reads = Reads(scheme.code, catalog, roster, leases, recorder, small_gets, tally("get"))
+
+    judge = CopyJudge(profile.nodes_per_rack, catalog, roster, clock)
+    collector = Collector(scheme, catalog, roster, leases, judge, clock)
+    reconciler = Reconciler(catalog, roster, auditor, spawn)
+    pack_reads = SmallReads(scheme.code, catalog, roster, tally("pack"), clock)
+    pack_writer = PackWriter(catalog, roster, leases, recorder, writers, pack_reads)
+    packer = Packer(
+        scheme, catalog, roster, leases, backlog, recorder, auditor, pack_writer, reconciler, collector, clock
+    )
     scrubber = Scrubber(
         catalog,
         roster,
         leases,
         reconciler,
+        recorder,
+        auditor,
         clock,
         spawn,
         bytes_per_second=own.scrub_bytes_per_second,
         interval_seconds=own.scrub_interval_seconds,
     )
-    recovery = Recovery(scheme, catalog, roster, leases, reconciler, clock)
-    settler = Settler(scheme, catalog, roster, leases, collector, reconciler, clock)
-    repairer = Repairer(profile, own, catalog, roster, leases, meter, reconciler, clock)
+    recovery = Recovery(scheme, catalog, roster, leases, reconciler, recorder, pack_reads, clock)
+    journals = JournalRepairs(own, roster, recorder, packer, clock)
+    repairer = Repairer(profile, own, catalog, roster, leases, meter, reconciler, journals, clock)
 
-    convoy = Convoy(leases.held.total)
-    writers = SegmentWriters(scheme, roster, convoy, Tally(meter, COORDINATOR, "put"), randomness)
-    writes = Writes(scheme, catalog, leases, writers, collector.abandon, clock)
-    reads = Reads(scheme.code, catalog, roster, leases, convoy, Tally(meter, COORDINATOR, "get"))
-
-    reporter, metrics = Reporter(name, scheme, catalog, roster), Metrics(name, clock)
+    places, reporter, metrics = Places(), Reporter(name, scheme, catalog, roster), Metrics(name, clock)
     services = (
-        StoreService(catalog, roster, writes, reads, randomness),
-        UploadService(catalog, roster, writes, clock, randomness),
-        AdminService(roster, leases, reconciler, repairer, scrubber, recovery, changes, reporter, metrics),
+        StoreService(catalog, roster, writes, reads, committer, recorder, places, randomness),
+        BatchService(roster, reads, committer, places, randomness),
+        UploadService(catalog, roster, writes, reads, committer, clock, randomness),
+        AdminService(
+            roster,
+            leases,
+            reconciler,
+            repairer,
+            scrubber,
+            recovery,
+            packer,
+            recorder,
+            changes,
+            reporter,
+            metrics,
+        ),
     )
     tasks = Background(
-        roster, leases, reconciler, repairer, scrubber, collector, settler, changes, clock
+        roster,
+        leases,
+        reconciler,
+        repairer,
+        scrubber,
+        collector,
+        recorder,
+        auditor,
+        packer,
+        backlog,
+        changes,
+        clock,
     ).start()
     try:
         yield metrics.timed({method: h for service in services for method, h in service.handlers().items()})
@@ -88,4 +137,6 @@ async def coordinating(
         await peers.close()
         # Saves the last counts, and hands this coordinator's claims over at once.
         with suppress(RackmsrError, TimeoutError):
-            await asyncio.wait_for(leases.heartbeat(lease_seconds=0), _LAST_HEARTBEAT_SECONDS)
+            async with asyncio.timeout(_LAST_HEARTBEAT_SECONDS):
+                await recorder.note()
+                await leases.heartbeat(lease_seconds=0)

@@ -4,14 +4,17 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from rackmsr_coordinator.journal.auditor import Auditor
+from rackmsr_coordinator.journal.backlog import Backlog
+from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import HEARTBEAT_SECONDS, Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.upkeep.collector import Collector
+from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
-from rackmsr_coordinator.upkeep.stalled import Settler
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_proto.rpc import channels
 from rackmsr_proto.runtime.clock import Clock
@@ -36,7 +39,10 @@ class Background:
         repairer: Repairer,
         scrubber: Scrubber,
         collector: Collector,
-        settler: Settler,
+        recorder: Recorder,
+        auditor: Auditor,
+        packer: Packer,
+        backlog: Backlog,
         changes: Changes,
         clock: Clock,
     ) -> None:
@@ -46,14 +52,18 @@ class Background:
         self._repairer = repairer
         self._scrubber = scrubber
         self._collector = collector
-        self._settler = settler
+        self._recorder = recorder
+        self._auditor = auditor
+        self._packer = packer
+        self._backlog = backlog
         self._changes = changes
         self._clock = clock
         self._started = self._clock.monotonic()
 
     def start(self) -> list[asyncio.Task[None]]:
-        jobs = (self._beat, self._check, self._repair, self._collect, self._settle)
-        return [asyncio.create_task(_repeat(job)) for job in jobs]
+        jobs = (self._beat, self._check, self._repair, self._collect, self._record)
+        loops = [*map(_repeat, jobs), _repeat(self._pack, self._backlog.rest)]
+        return list(map(asyncio.create_task, loops))
 
     async def _beat(self) -> float:
         await self._leases.heartbeat()
@@ -81,13 +91,22 @@ class Background:
             return _TEND_SECONDS
         return 0.0 if await self._collector.collect() else 2 * _TEND_SECONDS
 
-    async def _settle(self) -> float:
+    async def _record(self) -> float:
+        """Also finishes what another coordinator, or an earlier life of this one, left unrecorded."""
         if self._roster.may_act():
-            await self._settler.settle_writes()
+            await self._auditor.trim(afresh=False)
+            await self._recorder.note()
+            if self._roster.marks.backlog:
+                await self._recorder.settle()
         return _CHECK_SECONDS
 
+    async def _pack(self) -> float:
+        return 0.0 if self._roster.may_act() and await self._packer.tend() else _CHECK_SECONDS
 
-async def _repeat(job: Callable[[], Awaitable[float]]) -> None:
+
+async def _repeat(
+    job: Callable[[], Awaitable[float]], wait: Callable[[float], Awaitable[None]] = asyncio.sleep
+) -> None:
     """Each run returns how long to rest. No failure ends the loop."""
     while True:
         channels.request_id.set(channels.new_request_id())
@@ -98,4 +117,4 @@ async def _repeat(job: Callable[[], Awaitable[float]]) -> None:
             log.warning("%s", error)
         except Exception:
             log.exception("a background job failed")
-        await asyncio.sleep(rest)
+        await wait(rest)

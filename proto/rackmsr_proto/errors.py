@@ -96,11 +96,20 @@ _NO_ANSWER = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, gr
 Trailers = tuple[tuple[str, str | bytes], ...]
 
 
+def brief(error: RackmsrError) -> str:
+    """Its message, cut to a length that can be sent."""
+    return str(error).encode(errors="replace")[:_DETAIL_BYTES].decode(errors="ignore")
+
+
 def to_status(error: RackmsrError) -> tuple[grpc.StatusCode, str, Trailers]:
-    detail = str(error).encode(errors="replace")[:_DETAIL_BYTES].decode(errors="ignore")
+    detail = brief(error)
     if isinstance(error, PeerFault):
         return error.status, detail, ((_FAULT_TRAILER, error.fault.SerializeToString()),)
     return error.status, detail, ((_KIND_TRAILER, type(error).__name__),)
+
+
+def from_name(kind: str, message: str) -> RackmsrError:
+    return _BY_NAME.get(kind, RackmsrError)(message)
 
 
 def from_status(error: grpc.RpcError, peer: str) -> RackmsrError:
@@ -111,7 +120,7 @@ def from_status(error: grpc.RpcError, peer: str) -> RackmsrError:
     if isinstance(fault := trailers.get(_FAULT_TRAILER), bytes):
         return PeerFault(Fault.FromString(fault))
     if isinstance(kind := trailers.get(_KIND_TRAILER), str):
-        return _BY_NAME.get(kind, RackmsrError)(detail)
+        return from_name(kind, detail)
     if code in _NO_ANSWER:
         return Unreachable(f"{peer} does not answer ({_cause(detail)})")
     return RackmsrError(f"{peer}: {detail or code.name}")

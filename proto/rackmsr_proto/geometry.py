@@ -7,8 +7,9 @@
 A data shard's piece is a run of the user's bytes, so a healthy read computes nothing.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
@@ -20,6 +21,15 @@ PAGE_BYTES = 4096
 _USUAL_PIECE_BYTES = 512 << 10
 # Holds down a stripe's memory when k is large.
 _USUAL_STRIPE_BYTES = 6 << 20
+
+
+class Cell(NamedTuple):
+    """Some columns of one sub-chunk."""
+
+    stripe: int
+    shard: int
+    layer: int
+    columns: range
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,3 +90,12 @@ class Geometry:
             shard: slice(max(low - shard * piece, 0), min(high - shard * piece, piece))
             for shard in range(low // piece, -(-high // piece))
         }
+
+    def cells(self, start: int, end: int) -> Iterator[Cell]:
+        """Where the segment's bytes [start, end) lie, in their order."""
+        while start < end:
+            stripe, within = divmod(start, self.stripe_bytes)
+            subchunk, column = divmod(within, width := self.width(stripe))
+            count = min(width - column, end - start)
+            yield Cell(stripe, *divmod(subchunk, self.layers), range(column, column + count))
+            start += count

@@ -6,7 +6,7 @@ PAGE_ENTRIES = 1000
 ATTRIBUTE_BYTES = 16 << 10
 PARTS = 10_000
 
-# An anchor lists every segment of its object, and has to fit one message beside a piece of data.
+# A record lists every segment of its object, and has to fit one message beside others. So did an anchor.
 SEGMENTS_PER_OBJECT = 50_000
 DESCRIPTOR_BYTES = 2 << 20
 
@@ -16,6 +16,11 @@ PIECE_BYTES = 1 << 20
 # Up to this, a piece shares a message with others, on a call that stays open.
 SMALL_BYTES = 64 << 10
 BATCH_ENTRIES = 32
+
+# Up to this, an object rides in its record. docs/storage-format.md has the reasons.
+SMALL_OBJECT_BYTES = 256 << 10
+# A batch of puts, a journal entry or a page of them is closed once it has this much.
+BUNDLE_BYTES = 1 << 20
 
 # Puts and gets in progress at one coordinator. Each holds a few stripes in memory.
 CONCURRENT_STREAMS = 128

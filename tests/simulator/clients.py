@@ -29,6 +29,7 @@ class User:
     def work(self):
         run, rng, think_seconds = self._run, self._rng, self._run.setup.think_seconds
         deeds = {self.put: 6, self.delete: 4, self.get: 5, self.stat: 1, self.list: 1, self.upload: 2}
+        deeds |= {self.put_many: 1, self.delete_many: 1, self.get_many: 1}
         weights = [weight * run.liking(deed.__name__) for deed, weight in deeds.items()]
         while True:
             if rng.random() < run.setup.race_share:
@@ -82,6 +83,33 @@ class User:
                 self._run.violate(Kind.WRONG_ANSWER, str(error), key)
             return error
         return None
+
+    def put_many(self, key):
+        items = {each: self._rng.randbytes(self._rng.randint(0, 700)) for each in self._several(key)}
+        self._batch(
+            "put", {each: self._remember(data) for each, data in items.items()}, self._store.put_many, items
+        )
+
+    def delete_many(self, key):
+        keys = self._several(key)
+        self._batch("delete", dict.fromkeys(keys), self._store.delete_many, keys)
+
+    def get_many(self, key):
+        keys, etags = self._several(key), {}
+        with self._run.admitted():
+            start, results = self._run.scheduler.now, self._store.get_many(keys)
+        for each, result in results.items():
+            if isinstance(result, bytes):
+                # The same bytes may have been put whole and in parts, and then do not tell which they are.
+                if len(found := [etag for etag, data in self._run.contents.items() if data == result]) == 1:
+                    etags[each] = found[0]
+                elif not found:
+                    self._run.violate(Kind.WRONG_ANSWER, f"bytes of {each} that nobody put", each)
+            elif isinstance(result, NotFound):
+                etags[each] = None
+            elif isinstance(result, DataLoss):
+                self._run.violate(Kind.WRONG_ANSWER, str(result), each)
+        self._enter_reads("batch get", start, etags, etags)
 
     def stat(self, key):
         with suppress(RackmsrError), self._reading("stat", [key]) as saw, suppress(NotFound):
@@ -156,6 +184,20 @@ class User:
         if position != len(wanted) or reader.length != len(wanted):
             self._run.violate(Kind.WRONG_ANSWER, f"byte {offset + position} of {key} or one after it", key)
 
+    def _several(self, key):
+        return list(dict.fromkeys([key, *(self._key(self._rng) for _ in range(self._rng.randint(1, 5)))]))
+
+    def _batch(self, verb, etags, call, argument):
+        with self._run.admitted():
+            operations = {
+                key: self._begin_write(f"batch {verb}", key, etag, {}) for key, etag in etags.items()
+            }
+            results = call(argument)
+        for key, result in results.items():
+            if isinstance(result, Exception) and not isinstance(result, RackmsrError):
+                raise result
+            self._end_write(f"batch {verb}", operations[key], result)
+
     def _key(self, rng):
         return rng.choices(list(KEYS), list(KEYS.values()))[0]
 
@@ -187,6 +229,10 @@ class User:
         with run.admitted():
             start = run.scheduler.now
             yield saw
+        self._enter_reads(verb, start, keys, saw)
+
+    def _enter_reads(self, verb, start, keys, saw):
+        run = self._run
         run.counts["answer", f"{verb}: done"] += 1
         for key in keys:
             self._seen[key] = etag = saw.get(key)
@@ -198,7 +244,17 @@ class User:
 
     @contextmanager
     def _writing(self, verb, key, etag, condition):
-        run, error = self._run, None
+        """The block passes what the call returned to the function that it is given."""
+        results = []
+        with self._run.admitted():
+            operation = self._begin_write(verb, key, etag, condition)
+            try:
+                yield results.append
+            except RackmsrError as error:
+                results.append(error)
+        self._end_write(f"{verb}{', conditional' if condition else ''}", operation, results[0])
+
+    def _begin_write(self, verb, key, etag, condition):
         terms = (
             " if absent"
             if "if_absent" in condition
@@ -207,39 +263,32 @@ class User:
             else ""
         )
         text = f"{verb} {key}{f' = {short(etag)}' if etag else ''}{terms}"
+        self._run.history.append(
+            operation := Operation(key, text, self._run.scheduler.now, True, etag, **condition)
+        )
+        return operation
 
-        def acknowledge(info):
+    def _end_write(self, verb, operation, result):
+        run, key, etag = self._run, operation.key, operation.etag
+        error = result if isinstance(result, RackmsrError) else None
+        if not error:
             self._seen[key] = etag
-            if info and (info.etag, info.size) != (etag, len(run.contents[etag])):
-                run.violate(
-                    Kind.WRONG_ANSWER, f"{text} was acknowledged as {info.size} bytes, {info.etag}", key
-                )
-
-        with run.admitted():
-            operation = Operation(key, text, run.scheduler.now, True, etag, **condition)
-            run.history.append(operation)
-            try:
-                yield acknowledge
-            except RackmsrError as raised:
-                error = raised
+            if result and (result.etag, result.size) != (etag, len(run.contents[etag])):
+                said = f"{operation.text} was acknowledged as {result.size} bytes, {result.etag}"
+                run.violate(Kind.WRONG_ANSWER, said, key)
         operation.outcome, operation.end = _outcome(error), run.scheduler.now
         operation.text += f": {type(error).__name__ if error else 'done'}"
-        run.counts["answer", f"{verb}{', conditional' if condition else ''}: {operation.outcome}"] += 1
+        run.counts["answer", f"{verb}: {operation.outcome}"] += 1
         why = f" ({str(error)[:70]})" if operation.outcome in (Outcome.REFUSED, Outcome.UNANSWERED) else ""
         took = operation.end - operation.start
         run.trace.add("client", f"{self._name}: {operation.text} after {took:.3f} s{why}", key)
         # With no failed node among its reasons, room was all that it lacked.
-        if (
-            verb == "delete"
-            and isinstance(error, NoSpace)
-            and "catalog" not in str(error)
-            and _only_full(error)
-        ):
+        if not etag and isinstance(error, NoSpace) and "catalog" not in str(error) and _only_full(error):
             run.violate(Kind.DELETE_NEEDS_ROOM, str(error), key, operation.start - 60)
 
 
 def _only_full(error):
-    return all(cause.endswith("disk is full") for cause in str(error).partition("(")[2][:-1].split("; ")[:3])
+    return all(cause.endswith("disk is full") for cause in str(error).partition("(")[2][:-1].split("; "))
 
 
 def _outcome(error):

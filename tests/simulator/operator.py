@@ -11,6 +11,7 @@ from tests.simulator.judge.violations import Kind
 _MOST_ADDITIONS = 4
 _MOST_ADDITIONS_FOR_A_DRAIN = 2
 _FINAL_ROUNDS = 5
+_RESTART_SECONDS = 1.0
 
 
 class Operator:
@@ -43,7 +44,7 @@ class Operator:
         while self._run.pause(rng.uniform(2, 20)):
             self._tend()
 
-    def finish(self):
+    def finish(self, *, pack):
         """With the faults over, whatever is left to do must work."""
         for _ in range(_FINAL_ROUNDS):
             with suppress(RackmsrError):
@@ -56,11 +57,34 @@ class Operator:
                 self.do("scrub")
                 if not self._run.setup.auto_repair:
                     self.do("repair")
+                if pack:
+                    self.do("pack")
                 if not _asks_for_recovery(self.do("status")):
-                    return rest.await_rest(self._run, self._store.status)
+                    return rest.await_rest(self._run, self._store.status, packed=pack)
             self._run.scheduler.sleep(30)
             self._tend()
         return self._run.violate(Kind.NO_WAY_OUT, self._last_refusal or "status keeps asking for a recovery")
+
+    def rehearse_recovery(self):
+        """With as many nodes away as the code can do without, and then with all."""
+        run, cluster = self._run, self._cluster
+        nodes = run.rng_for("rehearsal").sample(cluster.having("node"), cluster.scheme.profile.r)
+        away = [*nodes, *cluster.having("coordinator")]
+        for host in away:
+            cluster.stop(host)
+        cluster.catalog.lose()
+        run.catalog_is_whole = False
+        run.trace.add("operator", f"rehearses a recovery without {', '.join(host.name for host in nodes)}")
+        for hosts in (away[len(nodes) :], nodes):
+            for host in hosts:
+                cluster.restart(host)
+            run.scheduler.sleep(_RESTART_SECONDS)
+            try:
+                self.do("recover_catalog")
+            except RackmsrError as error:
+                return run.violate(Kind.NO_WAY_OUT, str(error))
+            run.audit()
+        return None
 
     def recover_if_lost(self):
         with suppress(RackmsrError):
@@ -142,5 +166,6 @@ def _summary(report):
     shown = (
         *("health", "missing_shards", "corrupt_shards", "rebuilt_shards", "unrecoverable", "moved_shards"),
         *("objects", "deletions", "orphan_segments", "incomplete", "skipped_nodes"),
+        *("restored_copies", "packed_objects"),
     )
     return ", ".join(f"{name} {value}" for name in shown if (value := getattr(report, name, None))) or "done"

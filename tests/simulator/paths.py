@@ -6,11 +6,15 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 from rackmsr.reader import Reader
-from rackmsr_coordinator.catalog import damage, stray_files, trash, versions
-from rackmsr_coordinator.objects.reading import _SegmentReader
+from rackmsr_coordinator.catalog.files import damage, orphans, second_copies, trash
+from rackmsr_coordinator.catalog.keys import adoption, packs, records, verdicts
+from rackmsr_coordinator.journal import auditor
+from rackmsr_coordinator.journal.backlog import Backlog
+from rackmsr_coordinator.journal.recorder import Recorder
+from rackmsr_coordinator.objects.segment_reader import SegmentReader
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.batch import Batches
-from rackmsr_coordinator.upkeep.stalled import Settler
+from rackmsr_server.node.disk import Disk
 
 
 def _always(*_):
@@ -19,30 +23,44 @@ def _always(*_):
 
 # What it means, the function, and a test of that function's result and arguments.
 PATHS = [
-    ("a get decodes", _SegmentReader, "_decode", _always),
-    ("a get looks for nodes again", _SegmentReader, "_look_again", _always),
+    ("a get decodes", SegmentReader, "_decode", _always),
+    ("a get looks for nodes again", SegmentReader, "_look_again", _always),
     ("a get resumes after a failover", Reader, "_resume", _always),
-    ("a write is outrun", versions, "commit", lambda result, *_: result is versions.Outcome.OUTRUN),
-    ("a write proves needless", versions, "commit", lambda result, *_: result is versions.Outcome.NEEDLESS),
-    ("a failed write is removed", trash, "abandon", lambda files, *_: files),
-    ("a stalled write is committed", Settler, "_commit", lambda whole, *_: whole),
-    ("a stalled write is not whole", Settler, "_commit", lambda whole, *_: not whole),
-    ("a stalled write waits for a node", Settler, "_postpone", _always),
+    ("a get decodes columns of a pack", SegmentReader, "window", _always),
+    ("a try is given an earlier verdict", verdicts, "load", lambda known, *_: known),
+    ("a verdict is forgotten", verdicts, "forget", lambda count, *_: count),
+    (
+        "an entry is recorded from the catalog",
+        Recorder,
+        "_record",
+        lambda done, *given: done and not given[-1],
+    ),
+    ("an entry stays unrecorded", Recorder, "_record", lambda done, *_: not done),
+    ("a journal copy is written anew", Recorder, "_top_up", lambda count, *_: count),
+    ("a journal copy is found rotten", auditor.Auditor, "audit", lambda found, *_: found.rotten),
+    ("a journal shows the catalog to be behind", auditor, "_flag_if_unknown", lambda flagged, *_: flagged),
+    ("a writer waits for packing", Backlog, "press", _always),
+    ("entries are packed", packs, "install", lambda _, *given: given[3].entries),
+    ("packs are compacted", packs, "install", lambda _, *given: given[3].packs),
+    ("a deletion is dropped", records, "drop_deletions", lambda count, *_: count),
+    ("a failed write is removed", trash, "abandon", _always),
+    ("a stalled write is removed", trash, "trash_stalled", lambda count, *_: count),
+    ("a stale order to delete is refused", Disk, "delete", lambda refused, *_: refused),
+    ("a stale order to write is refused", Disk, "_stale", _always),
     ("a shard is marked missing", damage, "mark", lambda _, *arguments: arguments[-1].name == "MISSING"),
     ("a shard is marked corrupt", damage, "mark", lambda _, *arguments: arguments[-1].name == "CORRUPT"),
     ("a missing shard turns up", damage, "mark", lambda _, *arguments: arguments[-1].name == "SOUND"),
     ("a shard is rebuilt", Account, "rebuilt", lambda _, account, segment, shards: shards),
     ("a shard is drained", Account, "rebuilt", lambda _, account, segment, shards: not shards),
     ("a repair is planned again", Batches, "_learn_from", _always),
-    ("a second copy is settled", stray_files, "settle_copy", _always),
-    ("a file lands after its deletion", stray_files, "sort_files", lambda found, *_: found.late),
-    ("a tombstone is looked at", trash, "retire_tombstones", lambda count, *_: count),
-    ("a deletion is forgotten", trash, "forget", lambda count, *_: count),
-    *(
-        (f"recovery: {outcome}", stray_files, "adopt", lambda result, *_, outcome=outcome: result == outcome)
-        for outcome in ("object", "deletion", "superseded", "incomplete")
-    ),
-    ("orphans are discarded", stray_files, "discard_orphans", _always),
+    ("a broken order's shards count", Batches, "_salvage", lambda left, _, failed: len(left) < len(failed)),
+    ("a second copy is settled", second_copies, "settle", _always),
+    ("a second copy stands in", second_copies, "_move", lambda _, *given: given[2]),
+    ("a file turns up after its deletion", second_copies, "sort_files", lambda found, *_: found.late),
+    ("a segment that is gone is forgotten", trash, "forget", lambda count, *_: count),
+    ("recovery: a pack", adoption, "adopt_pack", _always),
+    ("recovery: a journal", adoption, "adopt_entries", _always),
+    ("orphans are discarded", orphans, "discard", _always),
 ]
 
 

@@ -158,6 +158,11 @@ class Run:
             self.fired(name, name)
         return strikes
 
+    def audit(self):
+        for key in KEYS:
+            if error := self.auditor.get(key, whole=True):
+                self.violate(Kind.LOST, str(error), key)
+
     def violate(self, kind, text, key=None, since=None):
         if since is None:
             done = (op for op in self.history if op.key == key and op.writes and op.outcome == "done")
@@ -194,11 +199,12 @@ class Run:
                 break
         else:
             self.violate(Kind.NO_REST, "a call never returned")
-        self.operator.finish()
+        ending = self.rng_for("ending")
+        self.operator.finish(pack=ending.random() < 0.5)
         if self.clients_admitted:
-            for key in KEYS:
-                if error := self.auditor.get(key, whole=True):
-                    self.violate(Kind.LOST, str(error), key)
+            self.audit()
+            if not self.violations and ending.random() < 0.5:
+                self.operator.rehearse_recovery()
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""repair, scrub and recover-catalog."""
+"""repair, scrub, pack and recover-catalog."""
 
 from dataclasses import asdict
 from enum import StrEnum
@@ -55,12 +55,25 @@ def scrub(where: Remote, as_json: Json = False) -> None:
         output.print_json(asdict(report))
         return
     found = f"{report.corrupt_shards:,} corrupt, {report.missing_shards:,} missing"
-    print(f"Checked {counted(report.checked_shards, 'shard')}: {found}.")
+    copies = f" and {counted(report.checked_copies, 'journal record')}" if report.checked_copies else ""
+    print(f"Checked {counted(report.checked_shards, 'shard')}{copies}: {found}.")
     _list("", report.findings)
     if report.skipped_nodes:
         warn(f"not checked, as they are down: {', '.join(report.skipped_nodes)}")
     if report.corrupt_shards or report.missing_shards:
         print("They are marked for repair. `rackmsr repair` does it now.")
+
+
+def pack(where: Remote, as_json: Json = False) -> None:
+    """Move small objects into packs now, and wait until dead objects' space is back."""
+    with where.client() as client, output.working("Packing"):
+        report = client.pack()
+    if as_json:
+        output.print_json(asdict(report))
+    else:
+        print(
+            f"Packed {counted(report.packed_objects, 'object')}, and got back {size(report.reclaimed_bytes)}."
+        )
 
 
 def recover_catalog(
@@ -93,11 +106,14 @@ def _show(report: RepairReport) -> None:
     work = f"{counted(report.rebuilt_shards, 'shard')}, {size(report.rebuilt_bytes)}, with {report.strategy}"
     if not report.rebuilt_shards:
         stuck = report.unrecoverable or report.waiting or report.faults
-        console.print("Nothing can be rebuilt now." if stuck else "Nothing is missing.", style="bold")
+        sound = "No shard is missing." if report.restored_copies else "Nothing is missing."
+        console.print("Nothing can be rebuilt now." if stuck else sound, style="bold")
     elif report.dry_run:
         console.print(f"Would rebuild {work}. Nothing was changed.", style="bold")
     else:
         console.print(f"Rebuilt {work}, in {report.seconds:.2f} s", style="bold")
+    if report.restored_copies:
+        console.print(f"Wrote {counted(report.restored_copies, 'journal record')} anew.")
 
     if report.rebuilt_bytes:
         rows = [

@@ -1,14 +1,19 @@
 """The Admin service."""
 
+from contextlib import suppress
+
+from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.reports.metrics import Metrics
 from rackmsr_coordinator.reports.status import Reporter
+from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.recovery import Recovery
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
+from rackmsr_proto.errors import NoSpace
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.v1 import admin_pb2 as pb
@@ -27,6 +32,8 @@ class AdminService:
         repairer: Repairer,
         scrubber: Scrubber,
         recovery: Recovery,
+        packer: Packer,
+        recorder: Recorder,
         changes: Changes,
         reporter: Reporter,
         metrics: Metrics,
@@ -37,6 +44,8 @@ class AdminService:
         self._repairer = repairer
         self._scrubber = scrubber
         self._recovery = recovery
+        self._packer = packer
+        self._recorder = recorder
         self._changes = changes
         self._reporter = reporter
         self._metrics = metrics
@@ -47,6 +56,7 @@ class AdminService:
             methods.TRAFFIC: self.traffic,
             methods.REPAIR: self.repair,
             methods.SCRUB: self.scrub,
+            methods.PACK: self.pack,
             methods.RECOVER_CATALOG: self.recover_catalog,
             methods.ADD_RACK: self.add_rack,
             methods.DRAIN: self.drain,
@@ -56,6 +66,8 @@ class AdminService:
     async def status(self, request: pb.StatusRequest) -> pb.StatusReply:
         if not request.cached:
             await self._reconciler.catch_up(_STATUS_WAIT_SECONDS)
+        with suppress(NoSpace):  # Entries whose copies the catalog does not have yet are then left out.
+            await self._recorder.note()
         return await self._reporter.status()
 
     async def traffic(self, _: Empty) -> pb.TrafficReply:
@@ -69,6 +81,10 @@ class AdminService:
     async def scrub(self, _: Empty) -> pb.ScrubReport:
         await self._roster.require_catalog()
         return await self._scrubber.scrub_all()
+
+    async def pack(self, _: Empty) -> pb.PackReport:
+        await self._roster.require_catalog()
+        return await self._packer.pack()
 
     async def recover_catalog(self, request: pb.RecoverRequest) -> pb.RecoveryReport:
         return await self._recovery.recover_catalog(discard_orphans=request.discard_orphans)

@@ -2,11 +2,14 @@
 
 import re
 
+from rackmsr_coordinator.catalog.keys import verdicts
+from rackmsr_coordinator.catalog.keys.commits import Change
 from rackmsr_proto import limits
-from rackmsr_proto.errors import InvalidArgument, NotFound
+from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound, Unavailable
+from rackmsr_proto.keys import check_key
 from rackmsr_proto.runtime.randomness import Randomness
-from rackmsr_proto.v1.storage_pb2 import Attributes, Version
-from rackmsr_proto.v1.store_pb2 import ObjectInfo
+from rackmsr_proto.v1.storage_pb2 import Attributes, Condition, Version
+from rackmsr_proto.v1.store_pb2 import BucketRequest, DeleteRequest, ObjectInfo, PutRequest
 
 
 def check_attributes(attributes: Attributes) -> None:
@@ -22,10 +25,49 @@ def page_size(limit: int) -> int:
     return limit or limits.PAGE_ENTRIES
 
 
-def write_id_of(given: bytes, randomness: Randomness) -> bytes:
-    if len(given) not in (0, 16):
-        raise InvalidArgument(f"a write id has 16 bytes, not {len(given)}")
-    return given or randomness.randbytes(16)
+def verdict_id(write_id: bytes, key: str, randomness: Randomness) -> bytes:
+    if len(write_id) not in (0, 16):
+        raise InvalidArgument(f"a write id has 16 bytes, not {len(write_id)}")
+    return verdicts.name(write_id or randomness.randbytes(16), key)
+
+
+def begin_put(request: PutRequest, randomness: Randomness) -> Change:
+    if not request.HasField("start"):
+        raise InvalidArgument("a put's first message must have `start`")
+    start = request.start
+    check_key(start.key)
+    check_attributes(start.attributes)
+    version = Version(key=start.key, attributes=start.attributes)
+    change = Change(verdict_id(start.write_id, start.key, randomness), version, start.condition, start.retry)
+    if start.upload_id:
+        if not 1 <= start.part_number <= limits.PARTS:
+            raise InvalidArgument(f"a part's number must be 1 to {limits.PARTS:,}, not {start.part_number}")
+        change.owner, change.part, change.condition = (
+            parse_upload_id(start.upload_id),
+            start.part_number,
+            Condition(),
+        )
+    return change
+
+
+def finish_put(version: Version, finish: PutRequest.Finish, size: int, xxh3: int) -> None:
+    """Hold the bytes that arrived against the put's last message, and describe them in `version`."""
+    if (finish.size, finish.xxh3) != (size, xxh3):
+        raise DataLoss(f"the {size:,} bytes that arrived are not the {finish.size:,} that were sent")
+    if len(finish.md5) != 16:
+        raise InvalidArgument("a put's last message must have the 16 bytes of the MD5")
+    version.size, version.etag = size, finish.md5.hex()
+    if finish.checksums:
+        version.attributes.checksums.update(finish.checksums)
+        check_attributes(version.attributes)
+    if size:
+        version.spans.add(size=size, xxh3=xxh3)
+
+
+def deletion(key: str, request: DeleteRequest | BucketRequest, randomness: Randomness) -> Change:
+    condition = request.condition if isinstance(request, DeleteRequest) else Condition()
+    version = Version(key=key, deleted=True)
+    return Change(verdict_id(request.write_id, key, randomness), version, condition, request.retry)
 
 
 def parse_upload_id(text: str) -> bytes:
@@ -44,3 +86,20 @@ def object_info(version: Version, missing_shards: int = 0) -> ObjectInfo:
         attributes=version.attributes,
         missing_shards=missing_shards,
     )
+
+
+class Places:
+    """Bounds the puts and gets in progress, and so the memory that they hold."""
+
+    def __init__(self) -> None:
+        self._taken = 0
+
+    def __enter__(self) -> None:
+        if self._taken >= limits.CONCURRENT_STREAMS:
+            raise Unavailable(
+                f"the coordinator is at its limit of {limits.CONCURRENT_STREAMS} puts and gets at once"
+            )
+        self._taken += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._taken -= 1

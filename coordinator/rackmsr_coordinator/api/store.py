@@ -3,25 +3,25 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import aclosing, contextmanager
+from contextlib import aclosing
+from dataclasses import replace
 
 import xxhash
 from sqlalchemy import Connection
 
-from rackmsr_coordinator.api.checks import (
-    check_attributes,
-    object_info,
-    page_size,
-    parse_upload_id,
-    write_id_of,
-)
-from rackmsr_coordinator.catalog import damage, listing, uploads, versions
+from rackmsr_coordinator.api import checks
+from rackmsr_coordinator.api.checks import Places, object_info
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage, segments
+from rackmsr_coordinator.catalog.keys import entries, listing
+from rackmsr_coordinator.catalog.keys.commits import Change
+from rackmsr_coordinator.journal.committer import Committer
+from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.reading import Reads
-from rackmsr_coordinator.objects.writing import Write, Writes
+from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_proto import limits
-from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound, PreconditionFailed, Unavailable
+from rackmsr_proto.errors import InvalidArgument, NotFound, PreconditionFailed, Unavailable
 from rackmsr_proto.frames import Buffer, Frame, pack
 from rackmsr_proto.keys import check_key, check_text, quote
 from rackmsr_proto.rpc import methods
@@ -29,7 +29,7 @@ from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
-from rackmsr_proto.v1.storage_pb2 import Condition, Span, Version
+from rackmsr_proto.v1.storage_pb2 import Condition, Version
 
 log = logging.getLogger(__name__)
 
@@ -38,14 +38,24 @@ PutFrame = Frame[pb.PutRequest]
 
 class StoreService:
     def __init__(
-        self, catalog: Database, roster: Roster, writes: Writes, reads: Reads, randomness: Randomness
+        self,
+        catalog: Database,
+        roster: Roster,
+        writes: Writes,
+        reads: Reads,
+        committer: Committer,
+        recorder: Recorder,
+        places: Places,
+        randomness: Randomness,
     ) -> None:
         self._catalog = catalog
         self._roster = roster
         self._writes = writes
         self._reads = reads
+        self._committer = committer
+        self._recorder = recorder
+        self._places = places
         self._randomness = randomness
-        self._streams = 0
 
     def handlers(self) -> Handlers:
         return {
@@ -61,34 +71,19 @@ class StoreService:
         }
 
     async def put_once(self, frame: PutFrame) -> pb.ObjectInfo:
-        async def only() -> AsyncIterator[PutFrame]:
-            yield frame
-
-        return await self.put(only())
+        with self._places:
+            return await self._put(frame, None)
 
     async def put(self, frames: AsyncIterator[PutFrame]) -> pb.ObjectInfo:
-        with self._admitted():
-            first = await _next_frame(frames)
-            if not first.fields.HasField("start"):
-                raise InvalidArgument("a put's first message must have `start`")
-            start = first.fields.start
-            check_key(start.key)
-            check_attributes(start.attributes)
-            version = Version(key=start.key, attributes=start.attributes, condition=start.condition)
-            await self._roster.require_catalog()
-            owner = await self._admit_put(start, version)
-            async with self._writes.begin(version, owner) as write:
-                await _receive(write, version, first, frames)
-                await (write.commit_part(start.part_number) if start.upload_id else write.commit())
-        log.info("put %s, %d bytes", quote(version.key), version.size)
-        return object_info(version, write.missing_shards)
+        with self._places:
+            return await self._put(await _next_frame(frames), frames)
 
     async def get(self, request: pb.GetRequest) -> AsyncIterator[bytes]:
         check_key(request.key)
-        with self._admitted():
+        with self._places:
             await self._roster.require_catalog()
-            anchor = await self._catalog.look_up(versions.anchor_of, request.key)
-            version = anchor.message.version
+            found = await self._reads.find(request.key)
+            version = found.version
             if request.version not in (0, version.number):
                 raise PreconditionFailed(
                     f"{quote(request.key)} was replaced while it was read. Read it again"
@@ -105,11 +100,11 @@ class StoreService:
             )
             # The header waits for the first bytes, so an unreadable object fails before anything is sent.
             fields = pb.GetReply(info=object_info(version), length=end - request.offset, spans=version.spans)
-            if not fields.length:
-                yield pack(fields)
+            if found.contents is not None or not fields.length:
+                yield pack(fields, [(found.contents or b"")[request.offset : end]])
                 return
-            with self._reads.holding(anchor):
-                async with aclosing(self._reads.read_range(anchor, request.offset, end)) as stripes:
+            with self._reads.holding(found):
+                async with aclosing(self._reads.read_range(version, request.offset, end)) as stripes:
                     async for parts in stripes:
                         for batch in _messages(parts):
                             yield pack(fields, batch)
@@ -118,34 +113,51 @@ class StoreService:
     async def stat(self, request: pb.Key) -> pb.ObjectInfo:
         check_key(request.key)
         await self._roster.require_catalog()
-        down = self._roster.down()
+        record, version, _ = await self._reads.describe(request.key)
+        down, incarnations = self._roster.down(), self._roster.incarnations()
 
-        def look_up(db: Connection) -> pb.ObjectInfo:
-            anchor = versions.anchor_of(db, request.key)
-            return object_info(anchor.message.version, damage.count_in_object(db, anchor.owner, down))
+        def count_missing(db: Connection) -> int:
+            """Of its own segments, or else of the entry or pack that it is in."""
+            if record.owner:
+                return damage.count_in_object(db, record.owner, down)
+            if record.entry:
+                return entries.missing_copies(db, record.entry, incarnations)
+            shards = (
+                shard for pack in segments.by_serials(db, [record.holder or 0]) for shard in pack.shards
+            )
+            return sum(bool(shard.state) or shard.node in down for shard in shards)
 
-        return await self._catalog.read(look_up)
+        return object_info(version, await self._catalog.read(count_missing))
 
     async def list_objects(self, request: pb.ListRequest, namespace: str = "") -> pb.ListReply:
         check_text(request.prefix, "prefix")
         check_text(request.start_after, "start key")
         check_text(request.delimiter, "delimiter")
         await self._roster.require_catalog()
-        return await self._catalog.read(listing.page, request, page_size(request.limit), namespace)
+        limit = checks.page_size(request.limit)
+
+        def look_up(db: Connection) -> tuple[pb.ListReply, list[int]]:
+            return listing.page(db, request, limit, namespace), listing.awaited(
+                db, namespace + request.prefix
+            )
+
+        page, awaited = await self._catalog.read(look_up)
+        await self._recorder.await_recorded(awaited)
+        return page
 
     async def delete(self, request: pb.DeleteRequest) -> Empty:
         check_key(request.key)
-        version = Version(key=request.key, deleted=True, condition=request.condition)
-        await self._write_anchor(version, request.write_id)
+        await self._commit(checks.deletion(request.key, request, self._randomness))
         log.info("deleted %s", quote(request.key))
         return Empty()
 
     async def create_bucket(self, request: pb.BucketRequest) -> Empty:
         check_key(request.name)
-        await self._roster.require_catalog()
+        version = Version(key=listing.BUCKETS + request.name)
+        verdict_id = checks.verdict_id(request.write_id, version.key, self._randomness)
+        await self._roster.require_catalog(retry=request.retry)
         try:
-            version = Version(key=listing.BUCKETS + request.name, condition=Condition(absent=True))
-            await self._write_anchor(version, request.write_id)
+            await self._committer.commit(Change(verdict_id, version, Condition(absent=True), request.retry))
         except PreconditionFailed:
             raise PreconditionFailed(f"the bucket {quote(request.name)} exists already") from None
         return Empty()
@@ -153,8 +165,7 @@ class StoreService:
     async def delete_bucket(self, request: pb.BucketRequest) -> Empty:
         check_key(request.name)
         try:
-            version = Version(key=listing.BUCKETS + request.name, deleted=True)
-            await self._write_anchor(version, request.write_id)
+            await self._commit(checks.deletion(listing.BUCKETS + request.name, request, self._randomness))
         except NotFound:
             raise NotFound(f"there is no bucket {quote(request.name)}") from None
         return Empty()
@@ -162,68 +173,35 @@ class StoreService:
     async def list_buckets(self, request: pb.ListRequest) -> pb.ListReply:
         return await self.list_objects(request, listing.BUCKETS)
 
-    async def _write_anchor(self, version: Version, given_id: bytes) -> None:
-        """A write with no bytes."""
-        write_id = write_id_of(given_id, self._randomness)
-        await self._roster.require_catalog()
-        if await self._catalog.read(versions.precheck, version, write_id):
-            async with self._writes.begin(version, write_id) as write:
-                await write.commit()
+    async def _commit(self, change: Change) -> None:
+        await self._roster.require_catalog(retry=change.retry)
+        await self._committer.commit(change)
 
-    async def _admit_put(self, start: pb.PutRequest.Start, version: Version) -> bytes:
-        """Refuse now what the commit would refuse. Returns the owner: the write's id, or the upload's."""
-        if start.upload_id:
-            if not 1 <= start.part_number <= limits.PARTS:
-                raise InvalidArgument(
-                    f"a part's number must be 1 to {limits.PARTS:,}, not {start.part_number}"
-                )
-            upload_id = parse_upload_id(start.upload_id)
-            await self._catalog.read(uploads.find, start.key, upload_id)
-            return upload_id
-        write_id = write_id_of(start.write_id, self._randomness)
-        if versions.is_conditional(start.condition):
-            await self._catalog.read(versions.precheck, version, write_id)
-        return write_id
-
-    @contextmanager
-    def _admitted(self) -> Iterator[None]:
-        if self._streams >= limits.CONCURRENT_STREAMS:
-            raise Unavailable(
-                f"the coordinator is at its limit of {limits.CONCURRENT_STREAMS} puts and gets at once"
-            )
-        self._streams += 1
-        try:
-            yield
-        finally:
-            self._streams -= 1
+    async def _put(self, frame: PutFrame, rest: AsyncIterator[PutFrame] | None) -> pb.ObjectInfo:
+        change = checks.begin_put(frame.fields, self._randomness)
+        await self._roster.require_catalog(retry=change.retry)
+        if rest and (change.retry or change.part or change.condition.absent or change.condition.etag):
+            # Refuse now what the commit would. A retry's verdict is kept from now on, however long it takes.
+            await self._committer.commit(replace(change, is_probe=True))
+        checksum, size = xxhash.xxh3_64(), 0
+        with self._writes.begin(change) as write:
+            while True:
+                checksum.update(frame.data)
+                size += len(frame.data)
+                await write.add(frame.data)
+                if frame.fields.HasField("finish"):
+                    break
+                frame = await _next_frame(rest)
+            checks.finish_put(change.version, frame.fields.finish, size, checksum.intdigest())
+            info = await self._writes.commit(write)
+        log.info("put %s, %d bytes", quote(info.key), info.size)
+        return info
 
 
-async def _receive(write: Write, version: Version, frame: PutFrame, frames: AsyncIterator[PutFrame]) -> None:
-    """Pass the bytes on, check them against the last message, and describe them in `version`."""
-    checksum = xxhash.xxh3_64()
-    while True:
-        checksum.update(frame.data)
-        version.size += len(frame.data)
-        await write.add(frame.data)
-        if frame.fields.HasField("finish"):
-            break
-        frame = await _next_frame(frames)
-    finish = frame.fields.finish
-    if (finish.size, finish.xxh3) != (version.size, checksum.intdigest()):
-        raise DataLoss(f"the {version.size:,} bytes that arrived are not the {finish.size:,} that were sent")
-    if len(finish.md5) != 16:
-        raise InvalidArgument("a put's last message must have the 16 bytes of the MD5")
-    version.etag = finish.md5.hex()
-    version.attributes.checksums.update(finish.checksums)
-    check_attributes(version.attributes)
-    if version.size:
-        version.spans.append(Span(size=version.size, xxh3=finish.xxh3))
-
-
-async def _next_frame(frames: AsyncIterator[PutFrame]) -> PutFrame:
+async def _next_frame(frames: AsyncIterator[PutFrame] | None) -> PutFrame:
     try:
         async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
-            frame = await anext(frames, None)
+            frame = await anext(frames, None) if frames else None
     except TimeoutError:
         raise Unavailable(
             f"the put sent nothing for {limits.CLIENT_IDLE_SECONDS:.0f} s, and was dropped"

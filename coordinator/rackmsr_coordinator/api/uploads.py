@@ -2,17 +2,22 @@
 
 import hashlib
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator.api.checks import check_attributes, object_info, page_size, parse_upload_id
-from rackmsr_coordinator.catalog import uploads, versions
+from rackmsr_coordinator.api.checks import check_attributes, page_size, parse_upload_id, verdict_id
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.keys import uploads, verdicts
+from rackmsr_coordinator.catalog.keys.commits import Change
+from rackmsr_coordinator.journal.committer import Committer
 from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.reading import Reads
 from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_proto import limits
-from rackmsr_proto.errors import InvalidArgument
+from rackmsr_proto.errors import InvalidArgument, NotFound, RackmsrError
 from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
@@ -25,11 +30,20 @@ from rackmsr_proto.v1.storage_pb2 import Version
 
 class UploadService:
     def __init__(
-        self, catalog: Database, roster: Roster, writes: Writes, clock: Clock, randomness: Randomness
+        self,
+        catalog: Database,
+        roster: Roster,
+        writes: Writes,
+        reads: Reads,
+        committer: Committer,
+        clock: Clock,
+        randomness: Randomness,
     ) -> None:
         self._catalog = catalog
         self._roster = roster
         self._writes = writes
+        self._reads = reads
+        self._committer = committer
         self._clock = clock
         self._randomness = randomness
 
@@ -52,26 +66,40 @@ class UploadService:
         return upload
 
     async def complete(self, request: pb.CompleteUploadRequest) -> pb.ObjectInfo:
-        upload_id = await self._identify(request.key, request.upload_id)
+        """This closes the upload. Only a repeat with the same parts succeeds afterwards."""
+        upload_id = await self._identify(request.key, request.upload_id, retry=request.retry)
+        version = Version(key=request.key, etag=_etag_of(request.parts))
+        change = Change(b"", version, request.condition, request.retry, owner=upload_id, completes=True)
+        if request.write_id:
+            change.verdict_id = verdict_id(request.write_id, request.key, self._randomness)
+        else:
+            change.verdict_id = verdicts.name(upload_id + version.etag.encode(), request.key)
+            change.refusal_is_final = False
 
-        def prepare(db: Connection) -> Version:
-            if earlier := versions.committed(db, request.key, upload_id):  # The first answer was lost.
-                return earlier
-            upload = uploads.find(db, request.key, upload_id)
-            version = _join_parts(request, upload, dict(uploads.list_parts(db, upload_id, 0, limits.PARTS)))
-            versions.precheck(db, version, upload_id)
-            return version
+        def look_up(db: Connection) -> tuple[pb.Upload, dict[int, Version]]:
+            return uploads.find(db, request.key, upload_id), dict(
+                uploads.list_parts(db, upload_id, 0, limits.PARTS)
+            )
 
-        version = await self._catalog.read(prepare)
-        if not version.number:
-            async with self._writes.begin(version, upload_id) as write:
-                await write.commit()
-        return object_info(version)
+        try:
+            _join_parts(version, request, *await self._catalog.read(look_up))
+        except (InvalidArgument, NotFound) as refusal:
+            change.refusal = refusal
+        else:
+            await self._writes.look_for_losses(version.extents)
+        info = await self._committer.commit(change)
+        if change.refusal:  # It is a repeat, and the upload's attributes have passed to the object.
+            with suppress(RackmsrError):
+                current = (await self._reads.describe(request.key)).version
+                if current.number == info.version:
+                    info.attributes.CopyFrom(current.attributes)
+        return info
 
     async def abort(self, upload: pb.Upload) -> Empty:
         upload_id = await self._identify(upload.key, upload.upload_id)
         self._roster.refuse_if_behind("the upload may have been completed")
-        await self._catalog.write(uploads.abort, upload.key, upload_id)
+        if not await self._catalog.write(uploads.abort, upload.key, upload_id):
+            raise uploads.not_found(upload.key)
         return Empty()
 
     async def list_uploads(self, request: pb.ListUploadsRequest) -> pb.ListUploadsReply:
@@ -106,32 +134,36 @@ class UploadService:
 
         return await self._catalog.read(look_up)
 
-    async def _identify(self, key: str, upload_id: str) -> bytes:
+    async def _identify(self, key: str, upload_id: str, *, retry: bool = False) -> bytes:
         check_key(key)
-        await self._roster.require_catalog()
+        await self._roster.require_catalog(retry=retry)
         return parse_upload_id(upload_id)
 
 
+def _etag_of(parts: Sequence[pb.Part]) -> str:
+    """Empty if one of theirs is no MD5, and so not that of a stored part."""
+    if not all(re.fullmatch("[0-9a-f]{32}", part.etag) for part in parts):
+        return ""
+    digests = bytes.fromhex("".join(part.etag for part in parts))
+    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}"
+
+
 def _join_parts(
-    request: pb.CompleteUploadRequest, upload: pb.Upload, stored: Mapping[int, Version]
-) -> Version:
+    version: Version, request: pb.CompleteUploadRequest, upload: pb.Upload, stored: Mapping[int, Version]
+) -> None:
     numbers = [part.number for part in request.parts]
     if not numbers or any(first >= second for first, second in itertools.pairwise(numbers)):
         raise InvalidArgument("an upload needs at least one part, and its parts in rising order")
-    version = Version(key=request.key, attributes=upload.attributes, condition=request.condition)
+    version.attributes.CopyFrom(upload.attributes)
     version.attributes.checksums.clear()
     version.attributes.checksums.update(request.checksums)
     check_attributes(version.attributes)
-    digests = hashlib.md5(usedforsecurity=False)
     for wanted in request.parts:
         part = stored.get(wanted.number)
         if part is None or part.etag != wanted.etag:
             raise InvalidArgument(f"part {wanted.number} was not uploaded, or has another ETag")
-        digests.update(bytes.fromhex(part.etag))
         version.size += part.size
         version.extents.extend(part.extents)
         version.spans.extend(part.spans)
     if len(version.extents) > limits.SEGMENTS_PER_OBJECT:
         raise InvalidArgument(f"an object may have at most {limits.SEGMENTS_PER_OBJECT:,} segments")
-    version.etag = f"{digests.hexdigest()}-{len(numbers)}"
-    return version

@@ -9,20 +9,20 @@ from pathlib import Path  # noqa: TID251 (for SQLite's folder)
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import (
+    ColumnElement,
     Connection,
+    Double,
     Engine,
     Table,
+    bindparam,
     create_engine,
     event,
     exc,
-    func,
     inspect,
     make_url,
-    select,
     text,
 )
 from sqlalchemy.dialects import sqlite
-from xxhash import xxh3_64_intdigest
 
 from rackmsr_coordinator.catalog import schema
 from rackmsr_proto.errors import InvalidArgument, NoSpace, RackmsrError, Unreachable
@@ -37,7 +37,9 @@ _RETRY_SECONDS = 15.0
 _RETRY_PAUSE_SECONDS = 0.2
 _THREADS = 4
 # Every query is a few index look-ups, which take less time than compiling them would.
-_POSTGRESQL_SETTINGS = "-c idle_in_transaction_session_timeout=10s -c jit=off"
+_POSTGRESQL_SETTINGS = "-c idle_in_transaction_session_timeout=6s -c jit=off"
+# Any number would do, as long as every release takes the same.
+_WRITE_LOCK = 0x7261636B6D7372
 # Well under both databases' limits on the parameters of one statement.
 _VALUES_PER_STATEMENT = 1000
 
@@ -50,8 +52,8 @@ class Database:
         self._clock = clock
         self.kind = self.engine.dialect.name
         self._readers = ThreadPoolExecutor(_THREADS, "catalog-read")
-        # SQLite has one writer at a time, and a queue is fairer than its busy-waiting.
-        self._writers = ThreadPoolExecutor(1 if self.kind == "sqlite" else _THREADS, "catalog-write")
+        # There is one writer at a time, and a queue is fairer than a lock.
+        self._writers = ThreadPoolExecutor(1, "catalog-write")
 
     async def read(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """`work` sees one snapshot."""
@@ -67,7 +69,7 @@ class Database:
         return await self._submit(threads, "read", lambda db: work(db, *args, **kwargs))
 
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """Returns once the change is durable."""
+        """Returns once the change is durable. Any error but Unreachable means that it was not made."""
         return await self._submit(self._writers, "write", lambda db: work(db, *args, **kwargs))
 
     async def jot(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -89,6 +91,7 @@ class Database:
         self, threads: ThreadPoolExecutor | None, mode: str, work: Callable[[Connection], T]
     ) -> T:
         deadline = self._clock.monotonic() + _RETRY_SECONDS
+        in_doubt = False
         while True:
             try:
                 job = partial(self._transact, mode, work)
@@ -99,24 +102,31 @@ class Database:
                     or isinstance(error, exc.OperationalError | exc.InterfaceError)
                 ):
                     raise
-                if "disk is full" in cause(error):
-                    raise NoSpace("the catalog's disk is full") from None
+                if _is_full(error):
+                    raise (Unreachable if in_doubt else NoSpace)("the catalog's disk is full") from None
+                in_doubt = True  # It may have been the answer to the commit that was lost.
                 if self._clock.monotonic() > deadline:
                     raise Unreachable(f"the catalog does not answer ({cause(error)})") from None
             await asyncio.sleep(_RETRY_PAUSE_SECONDS)
 
 
 def transact(engine: Engine, mode: str, work: Callable[[Connection], T], clock: Clock = SYSTEM_CLOCK) -> T:
+    """A transaction that may write takes the write lock first, so none has to reckon with another."""
     with engine.connect() as db, db.begin():
         db.info["clock"] = clock
         if db.dialect.name == "sqlite":
             driver: Any = db.connection.driver_connection
             if mode != "read":
                 driver.execute(f"PRAGMA synchronous = {'FULL' if mode == 'write' else 'NORMAL'}")
-            # Taking the write lock first makes a transaction that reads, then writes, serializable.
             driver.execute("BEGIN" if mode == "read" else "BEGIN IMMEDIATE")
         elif mode == "read":
             db.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        else:
+            # At a higher level the snapshot would be from before the wait for the lock.
+            db.exec_driver_sql(
+                "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = on; "
+                f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
+            )
         return work(db)
 
 
@@ -124,6 +134,15 @@ def now(db: Connection) -> float:
     """Unix seconds, by the clock of whoever runs this transaction."""
     clock: Clock = db.info["clock"]
     return clock.time()
+
+
+def lapsed(moment: ColumnElement[float], longest: float) -> ColumnElement[bool]:
+    """Whether a stored time has come, given the parameter `now`.
+
+    One that lies further ahead than was ever meant was written by a wrong clock, and counts as come.
+    """
+    present = bindparam("now", type_=Double)
+    return (moment <= present) | (moment > present + 2 * longest)
 
 
 def open_engine(url: str) -> Engine:
@@ -145,6 +164,10 @@ def cause(error: exc.DBAPIError) -> str:
     return str(error.orig).partition("\n")[0]
 
 
+def _is_full(error: exc.DBAPIError) -> bool:
+    return "disk is full" in cause(error) or getattr(error.orig, "sqlstate", None) == "53100"
+
+
 def _create_engine(url: str) -> Engine:
     try:
         parsed = make_url(url)
@@ -152,7 +175,7 @@ def _create_engine(url: str) -> Engine:
         parsed = make_url("unknown://")
     options: dict[str, Any] = {"pool_size": 2 * _THREADS, "hide_parameters": True}
     if parsed.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
-        # The timeouts end a call to a server that has vanished, and free the locks of a frozen coordinator.
+        # The timeouts end a call to a server that has vanished, and free the lock of a frozen coordinator.
         options["connect_args"] = {
             "connect_timeout": 5,
             "tcp_user_timeout": 15_000,
@@ -171,7 +194,6 @@ def _create_engine(url: str) -> Engine:
 
 
 def migrate(db: Connection) -> None:
-    lock(db, b"\0schema")
     found = (
         db.scalar(text("SELECT version_num FROM alembic_version"))
         if inspect(db).has_table("alembic_version")
@@ -190,12 +212,6 @@ def migrate(db: Connection) -> None:
         raise RackmsrError(
             f"the catalog is at revision {found}, which needs a newer rackmsr than this"
         ) from None
-
-
-def lock(db: Connection, name: bytes) -> None:
-    """Keep other transactions that lock this name waiting until this one ends."""
-    if db.dialect.name != "sqlite":  # There, every write excludes all others.
-        db.execute(select(func.pg_advisory_xact_lock(xxh3_64_intdigest(name) >> 1)))
 
 
 def upsert(db: Connection, table: Table) -> Any:

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, insert, or_, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from rackmsr_coordinator.catalog.database import lock, now, upsert
+from rackmsr_coordinator.catalog import marks
+from rackmsr_coordinator.catalog.database import lapsed, now, upsert
+from rackmsr_coordinator.catalog.marks import Marks
 from rackmsr_coordinator.catalog.schema import Membership, coordinators, facts, leases, nodes, racks
 from rackmsr_proto.errors import PreconditionFailed
 from rackmsr_proto.v1.admin_pb2 import Rack
@@ -22,6 +24,7 @@ class NodeRow(NamedTuple):
     membership: str
     reconciled: str
     unknown_shards: int
+    unknown_records: bool
     scrub_after: int
     scrub_due: float
 
@@ -30,18 +33,26 @@ class Members(NamedTuple):
     nodes: list[NodeRow]
     relayer_addresses: dict[str, str]
     catalog_state: str
+    marks: Marks
 
 
 _NODES = select(*(nodes.c[name] for name in NodeRow._fields)).order_by(nodes.c.id)
 _RACKS = select(racks)
 _BEAT = update(coordinators).where(coordinators.c.name == bindparam("who"))
-_RELEASE = delete(leases).where(leases.c.name == bindparam("job"), leases.c.holder == bindparam("who"))
+_ADD_LEASE = insert(leases)
+_DROP_LEASE = delete(leases).where(leases.c.name == bindparam("job"))
+_RELEASE = _DROP_LEASE.where(leases.c.holder == bindparam("who"))
+_COORDINATORS = select(
+    coordinators.c.name, coordinators.c.address, lapsed(coordinators.c.alive_until, LEASE_SECONDS)
+).order_by(coordinators.c.name)
+_HOLDER = select(leases.c.holder).where(
+    leases.c.name == bindparam("job"), ~lapsed(leases.c.until, LEASE_SECONDS)
+)
 _STATE = select(facts.c.value).where(facts.c.name == "state")
 
 
 def join(db: Connection, coordinator: str, cluster_id: str, profile: str, configured: Iterable[Rack]) -> None:
     """Make a new catalog this cluster's, or check that it is."""
-    lock(db, b"\0members")
     known = {row.name: row.value for row in db.execute(select(facts))}
     if not known:
         known = {"cluster": cluster_id, "profile": profile, "state": "new"}
@@ -52,12 +63,12 @@ def join(db: Connection, coordinator: str, cluster_id: str, profile: str, config
         raise PreconditionFailed(f"the catalog was made for the code {known['profile']}, not {profile}")
     for rack in configured:
         add_rack(db, rack, reactivate=False)
+    marks.jump(db, 0)
     if not any(alive for name, _, alive in list_coordinators(db) if name != coordinator):
         db.execute(update(nodes).values(reconciled=""))  # With nobody using it, it may have been replaced.
 
 
 def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:
-    lock(db, b"\0members")
     if rack.relayer_address:
         row = {"name": rack.name, "relayer_address": rack.relayer_address}
         db.execute(upsert(db, racks).values(row).on_conflict_do_update(index_elements=["name"], set_=row))
@@ -81,7 +92,12 @@ def load(db: Connection) -> Members:
         [NodeRow(*row) for row in db.execute(_NODES)],
         {row.name: row.relayer_address for row in db.execute(_RACKS)},
         db.execute(_STATE).scalar_one(),
+        marks.load(db),
     )
+
+
+def serving(db: Connection) -> set[int]:
+    return set(db.scalars(select(nodes.c.id).where(nodes.c.membership != Membership.DRAINED)))
 
 
 def update_node(db: Connection, node: int, /, **values: Any) -> None:
@@ -90,7 +106,6 @@ def update_node(db: Connection, node: int, /, **values: Any) -> None:
 
 def start_draining(db: Connection, leaving: Sequence[int], active_before: set[int]) -> None:
     """Refuses if the membership is no longer that on which the caller judged there to be room."""
-    lock(db, b"\0members")
     active = set(db.scalars(select(nodes.c.id).where(nodes.c.membership == Membership.ACTIVE)))
     if active - set(leaving) != active_before - set(leaving):
         raise PreconditionFailed("another node was added or drained just now. Try again")
@@ -111,19 +126,20 @@ def heartbeat(db: Connection, name: str, address: str, until: float) -> None:
 
 def list_coordinators(db: Connection) -> list[tuple[str, str, bool]]:
     """Name, address, and whether it is alive."""
-    rows = db.execute(select(coordinators).order_by(coordinators.c.name))
-    return [(row.name, row.address, row.alive_until > now(db)) for row in rows]
+    return [(name, address, not dead) for name, address, dead in db.execute(_COORDINATORS, {"now": now(db)})]
 
 
 def acquire(db: Connection, job: str, holder: str) -> bool:
+    if db.scalar(_HOLDER, {"job": job, "now": now(db)}) not in (None, holder):
+        return False
     row = {"name": job, "holder": holder, "until": now(db) + LEASE_SECONDS}
-    free = or_(leases.c.holder == holder, leases.c.until < now(db))
-    take = upsert(db, leases).values(row).on_conflict_do_update(index_elements=["name"], set_=row, where=free)
-    return db.execute(take.returning(leases.c.name)).first() is not None
+    db.execute(_DROP_LEASE, {"job": job})
+    db.execute(_ADD_LEASE, row)
+    return True
 
 
 def is_taken(db: Connection, job: str) -> bool:
-    return db.scalar(select(leases.c.name).where(leases.c.name == job, leases.c.until > now(db))) is not None
+    return db.scalar(_HOLDER, {"job": job, "now": now(db)}) is not None
 
 
 def renew(db: Connection, jobs: Sequence[str], holder: str, until: float) -> None:

@@ -6,7 +6,7 @@ The two URLs come from RACKMSR_CATALOG_FROM and RACKMSR_CATALOG_TO, since they m
 import os
 import sys
 
-from sqlalchemy import Connection, Table, exc, func, insert, select
+from sqlalchemy import Connection, Table, delete, exc, func, insert, select
 
 from rackmsr_coordinator.catalog import schema
 from rackmsr_coordinator.catalog.database import cause, open_engine, transact
@@ -35,6 +35,7 @@ def _copy(old: Connection, new: Connection) -> int:
         raise PreconditionFailed("the catalog to move is empty")
     if _count(new, schema.facts):
         raise PreconditionFailed("the target database holds a catalog already")
+    new.execute(delete(schema.marks))
     for table in schema.metadata.sorted_tables:
         rows = old.execution_options(yield_per=_ROWS_AT_ONCE).execute(select(table))
         for batch in rows.mappings().partitions():
@@ -44,7 +45,7 @@ def _copy(old: Connection, new: Connection) -> int:
         if (serial := table.autoincrement_column) is not None and new.dialect.name == "postgresql":
             sequence = func.pg_get_serial_sequence(table.name, serial.name)
             new.execute(select(func.setval(sequence, func.coalesce(func.max(serial), 1))))
-    return _count(new, schema.objects)
+    return new.execute(select(func.count()).where(~schema.records.c.deleted)).scalar_one()
 
 
 def _count(db: Connection, table: Table) -> int:

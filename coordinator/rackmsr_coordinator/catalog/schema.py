@@ -14,6 +14,7 @@ from sqlalchemy import (
     SmallInteger,
     Table,
     Text,
+    false,
     text,
 )
 
@@ -21,20 +22,30 @@ REVISION = "2"
 
 
 class SegmentState(StrEnum):
-    """pending → live, part or tombstone → garbage → trashed → gone. Only garbage is ever deleted."""
+    """pending → sealed → live, part or pack → garbage → trashed → gone."""
 
     PENDING = "pending"  # being written
+    SEALED = "sealed"  # durable, and waiting for its write's commit
     LIVE = "live"
     PART = "part"  # of a multipart upload that is still open
-    TOMBSTONE = "tombstone"  # the anchor of a deletion
-    ORPHAN = "orphan"  # on the nodes, but not known to belong to a whole version
-    GARBAGE = "garbage"  # replaced or abandoned, and perhaps still being read
+    PACK = "pack"
+    TOMBSTONE = "tombstone"  # a deletion of format 1, until its record has moved into a pack
+    ORPHAN = "orphan"  # on the nodes, but not known to belong to a committed write
+    LOST = "lost"  # named by a record, but no recovery has found a file of it
+    GARBAGE = "garbage"  # replaced, and perhaps still being read
     TRASHED = "trashed"  # its shards are in the trash
-    GONE = "gone"  # remembered for a while, to recognize late writes and repeated requests
+    GONE = "gone"  # remembered for a while, in case a disk comes back from an old copy
 
 
 # The states whose shards are counted, scrubbed, repaired and drained.
-KEPT = (SegmentState.LIVE, SegmentState.PART)
+KEPT = (SegmentState.LIVE, SegmentState.PART, SegmentState.PACK, SegmentState.SEALED)
+UNCOMMITTED = (SegmentState.PENDING, SegmentState.SEALED)
+
+
+class LooseState(StrEnum):
+    TARGET = "target"  # a repair may be writing it
+    COPY = "copy"  # it goes once the shard is seen to be sound in its proper place, or else stands in for it
+    TRASH = "trash"
 
 
 class ShardState(IntEnum):
@@ -53,6 +64,10 @@ def _partial_index(name: str, *columns: str, where: str) -> Index:
     return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
 
 
+# A query has to spell these out for the database to use their indexes.
+DROPPABLE = "deleted AND holder IS NOT NULL AND NOT shadowed"
+UNRECORDED = "NOT recorded"
+
 metadata = MetaData()
 # SQLite numbers rows by itself only in a column of exactly the type INTEGER, which has 64 bits there.
 _Serial = BigInteger().with_variant(Integer, "sqlite")
@@ -64,6 +79,21 @@ facts = Table(
     metadata,
     Column("name", Text, primary_key=True),
     Column("value", Text, nullable=False),
+)
+
+# One row. Records and journal entries take their numbers from it.
+marks = Table(
+    "marks",
+    metadata,
+    Column("last_number", BigInteger, nullable=False),
+    # The number to which it last jumped, on finding that it may not be the catalog that the nodes know.
+    Column("era", BigInteger, nullable=False),
+    # As in a TrimOrder.
+    Column("packed", BigInteger, nullable=False),
+    Column("voided", BigInteger, nullable=False),
+    # The weight of all entries together.
+    Column("backlog", BigInteger, nullable=False),
+    Column("last_stamp", BigInteger, nullable=False),
 )
 
 racks = Table(
@@ -84,6 +114,8 @@ nodes = Table(
     # The node's incarnation when its files were last held against the catalog, and how many it did not know.
     Column("reconciled", Text, nullable=False, default=""),
     Column("unknown_shards", BigInteger, nullable=False, default=0),
+    # Its journal has shown something that the catalog does not know. Only a recovery clears this.
+    Column("unknown_records", Boolean, nullable=False, server_default=false()),
     # The background scrub goes on after this segment, from this time on.
     Column("scrub_after", BigInteger, nullable=False, default=0),
     Column("scrub_due", Double, nullable=False, default=0),
@@ -96,24 +128,26 @@ segments = Table(
     Column("serial", _Serial, primary_key=True),
     Column("id", LargeBinary, nullable=False),
     Column("key", LargeBinary, nullable=False),
-    # The id of the put, delete or upload that made it. One owner's segments are held and replaced together.
+    # One try of a put, or an upload. One owner's segments are held and replaced together.
     Column("owner", LargeBinary, nullable=False),
     Column("state", Text, nullable=False),
-    # Of an anchor that took effect, or of an orphan that may yet.
+    # Of an anchor of format 1.
     Column("version", BigInteger),
-    # Of a pending or garbage segment: its writer or a reader may be using it until then.
+    # Of a segment that is uncommitted or garbage: its writer or a reader may be using it until then.
     Column("held_until", Double),
-    # Of a tombstone or a segment that is gone: when to ask whether it must still be remembered.
-    Column("review_at", Double),
+    # Of garbage: the entry that made it so. It stays until that is recorded.
+    Column("outdated_by", BigInteger),
+    # Of a segment that is gone.
+    Column("forget_at", Double),
     Column("shard_bytes", BigInteger, nullable=False, default=0),
     # A serialized rackmsr.v1.Segment, once its shards are durable.
     Column("descriptor", LargeBinary),
     Index("segments_by_id", "id", unique=True),
-    Index("segments_by_key", "key", "version"),
     Index("segments_by_write", "owner"),
     _partial_index("segments_held", "state", "held_until", where="held_until IS NOT NULL"),
-    _partial_index("segments_to_review", "state", "review_at", where="review_at IS NOT NULL"),
-    _partial_index("segments_orphaned", "serial", where="state = 'orphan'"),
+    _partial_index("segments_to_forget", "forget_at", where="forget_at IS NOT NULL"),
+    _partial_index("segments_orphaned", "key", "version", where="state = 'orphan'"),
+    _partial_index("segments_lost", "key", where="state = 'lost'"),
     sqlite_autoincrement=True,
 )
 
@@ -131,17 +165,103 @@ shards = Table(
     sqlite_with_rowid=False,
 )
 
-objects = Table(
-    "objects",
+# The latest record of each key. Deletions lie apart from objects, so a listing never meets one.
+records = Table(
+    "records",
     metadata,
+    Column("deleted", Boolean, primary_key=True),
     Column("key", LargeBinary, primary_key=True),
-    Column("version", BigInteger, nullable=False),
+    Column("number", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False),
     Column("etag", Text, nullable=False),
     Column("modified_ns", BigInteger, nullable=False),
-    Column("anchor", BigInteger, nullable=False),
-    Column("owner", LargeBinary, nullable=False),
-    Column("conditional", Boolean, nullable=False),
+    # Where the nodes have it: in this journal entry, or else in this segment, which is a pack or an anchor.
+    Column("entry", BigInteger),
+    Column("holder", BigInteger),
+    # Where its bytes start there. Null if it has segments of its own, whose owner is given, or is a deletion.
+    Column("start", BigInteger),
+    Column("owner", LargeBinary),
+    # A serialized rackmsr.v1.Version. Null if that is in its anchor's descriptor.
+    Column("version", LargeBinary),
+    # What it takes in its entry or pack.
+    Column("stored_bytes", BigInteger, nullable=False),
+    # Of a deletion: it is known to have a shadow.
+    Column("shadowed", Boolean, nullable=False),
+    # The era of the recovery that found it.
+    Column("found_in", BigInteger),
+    _partial_index("records_by_entry", "entry", where="entry IS NOT NULL"),
+    _partial_index("records_by_holder", "holder", where="holder IS NOT NULL"),
+    _partial_index("records_to_drop", "number", where=DROPPABLE),
+    sqlite_with_rowid=False,
+)
+
+# The holder has an outdated record of the key, which a recovery would take up but for a later one.
+shadows = Table(
+    "shadows",
+    metadata,
+    Column("key", LargeBinary, primary_key=True),
+    Column("holder", BigInteger, primary_key=True),
+    Index("shadows_by_holder", "holder"),
+    sqlite_with_rowid=False,
+)
+
+# What the journals hold and packs do not.
+entries = Table(
+    "entries",
+    metadata,
+    Column("number", _Serial, primary_key=True, autoincrement=False),
+    Column("weight", BigInteger, nullable=False),
+    # Enough journals have had it. Until then, no answer that depends on it is given.
+    Column("recorded", Boolean, nullable=False),
+    # How many copies fewer than r + 1 it has rows for.
+    Column("lacking", SmallInteger, nullable=False),
+    _partial_index("entries_unrecorded", "number", where=UNRECORDED),
+)
+
+# Apart from `entries`, whose rows change. Each is a serialized rackmsr.v1.Entry.
+payloads = Table(
+    "payloads",
+    metadata,
+    Column("entry", _Serial, primary_key=True, autoincrement=False),
+    Column("payload", LargeBinary, nullable=False),
+)
+
+# A copy of an entry counts while its node is up, in the incarnation in which it was last seen there.
+copies = Table(
+    "copies",
+    metadata,
+    Column("entry", BigInteger, primary_key=True),
+    Column("node", Integer, primary_key=True),
+    Column("incarnation", Text, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# From before a pack's first file is written until its last is gone. Tombstones count as packs.
+packs = Table(
+    "packs",
+    metadata,
+    Column("segment", BigInteger, primary_key=True, autoincrement=False),
+    Column("in_use", Boolean, nullable=False),
+    Column("total_bytes", BigInteger, nullable=False),
+    Column("live_bytes", BigInteger, nullable=False),
+    # Of its live records.
+    Column("weight", BigInteger, nullable=False),
+    Column("dead_percent", SmallInteger, nullable=False),
+    Index("packs_by_waste", "in_use", "dead_percent"),
+    Index("packs_by_weight", "in_use", "weight"),
+)
+
+verdicts = Table(
+    "verdicts",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    # A serialized rackmsr.v1.Outcome. Null while it is only known that there are several tries.
+    Column("outcome", LargeBinary),
+    # The entry that it depends on.
+    Column("entry", BigInteger),
+    # The last number when it was given, by which it is forgotten in time. Null keeps it for good.
+    Column("given_at", BigInteger),
+    _partial_index("verdicts_by_age", "given_at", where="given_at IS NOT NULL"),
     sqlite_with_rowid=False,
 )
 
@@ -163,15 +283,18 @@ parts = Table(
     Column("contents", LargeBinary, nullable=False),
 )
 
-# Files to remove from nodes. A row stays until its node has confirmed.
-trash = Table(
-    "trash",
+# Every file that a node may hold, other than those in `shards`. A row stays until its file is gone or placed.
+loose_files = Table(
+    "loose_files",
     metadata,
     Column("node", Integer, primary_key=True),
     Column("segment_id", LargeBinary, primary_key=True),
     Column("position", SmallInteger, primary_key=True),
-    Column("due", Double, nullable=False),
-    Index("trash_by_segment", "segment_id"),
+    Column("state", Text, nullable=False),
+    # New with each change, so that a late verdict on the file as it was does not fall on the file as it is.
+    Column("stamp", BigInteger, nullable=False),
+    Index("loose_files_by_segment", "segment_id"),
+    Index("loose_files_by_state", "state", "node", "stamp"),
 )
 
 queue = Table(

@@ -5,9 +5,13 @@ import logging
 import re
 from collections.abc import Sequence
 
+from sqlalchemy import Connection
+
 from rackmsr_codec import Profile
-from rackmsr_coordinator.catalog import damage, ledger, members, stray_files, trash
+from rackmsr_coordinator.catalog import ledger, members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage, loose, orphans
+from rackmsr_coordinator.catalog.keys import entries
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member, Node, active_by_rack
@@ -60,9 +64,13 @@ class Changes:
         ids = [node.id for node in leaving]
         shards, size = await catalog.read(damage.load_of, ids)
         if any(node.active for node in leaving):
-            self._roster.refuse_if_behind("a drain would leave them behind")
-            if await catalog.read(stray_files.count_orphans):
-                raise PreconditionFailed("a drain would leave orphan segments behind; see `rackmsr status`")
+            # Nothing can be saved from a dead node, and it may be what a recovery is waiting for.
+            if any(node.up and node.active for node in leaving):
+                self._roster.refuse_if_behind("a drain would leave it behind")
+                if (await catalog.read(orphans.count))[0]:
+                    raise PreconditionFailed(
+                        "a drain would leave orphan segments behind; see `rackmsr status`"
+                    )
             check_room(
                 self._profile, list(roster.nodes.values()), leaving, size, whole_rack=name == leaving[0].rack
             )
@@ -96,16 +104,19 @@ class Changes:
             # By then every coordinator has stopped placing shards on it.
             if now - self._first_seen[node.id] < members.LEASE_SECONDS / 2:
                 continue
-            if (await catalog.read(damage.load_of, [node.id]))[0]:
-                continue
-            littered = await catalog.read(trash.littered_nodes, [node.id])
-            if not (node.up and littered):
+            if await catalog.read(_is_empty, node.id, node.up):
                 await catalog.write(members.update_node, node.id, membership=Membership.DRAINED)
                 log.info("%s is drained", node.name)
 
     async def _cross_rack_bytes(self) -> int:
         flows = (await self._catalog.read(ledger.load)).flows
         return sum(flow.payload_bytes for flow in flows if crosses_racks(flow))
+
+
+def _is_empty(db: Connection, node: int, is_up: bool) -> bool:
+    """What waits to be deleted from a dead node is not waited for."""
+    needed = damage.load_of(db, [node])[0] or entries.copies_on(db, node)
+    return not (needed or (is_up and loose.newest(db, [node])))
 
 
 def check_room(

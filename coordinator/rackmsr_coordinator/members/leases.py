@@ -1,26 +1,30 @@
 """What this coordinator has claimed in the catalog, and the heartbeat that keeps those claims alive."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator.catalog import ledger, members, queue, segments
+from rackmsr_coordinator.catalog import ledger, marks, members
 from rackmsr_coordinator.catalog.database import Database, now
+from rackmsr_coordinator.catalog.files import queue, segments
 from rackmsr_proto.rpc.meter import Meter
 
 HEARTBEAT_SECONDS = members.LEASE_SECONDS / 4
 
 
 class Leases:
-    def __init__(self, name: str, address: str, catalog: Database, meter: Meter) -> None:
+    def __init__(
+        self, name: str, address: str, catalog: Database, meter: Meter, highest_number: Callable[[], int]
+    ) -> None:
         self.name = name
         # The owners of what is being written or read here.
         self.held: Counter[bytes] = Counter()
         self._address = address
         self._catalog = catalog
         self._meter = meter
+        self._highest_number = highest_number
         self._jobs: set[str] = set()
 
     @contextmanager
@@ -56,9 +60,11 @@ class Leases:
     async def heartbeat(self, lease_seconds: float = members.LEASE_SECONDS) -> None:
         """Extend everything that this coordinator holds, and add its counts to the ledger."""
         held, jobs, flows = list(self.held), list(self._jobs), self._meter.take()
+        highest = self._highest_number()
 
         def beat(db: Connection) -> None:
             until = now(db) + lease_seconds
+            marks.observe(db, highest)  # The database may have been put back to an earlier state.
             members.heartbeat(db, self.name, self._address, until)
             queue.renew(db, self.name, until)
             segments.hold(db, held, until)

@@ -5,15 +5,18 @@ capacity, and the same when a repair is tried again.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from xxhash import xxh3_64_intdigest
 
 from rackmsr_coordinator.members.topology import Node, active_by_rack
-from rackmsr_proto.errors import PreconditionFailed
+from rackmsr_proto.errors import NoSpace, PreconditionFailed, RackmsrError, Unavailable
+from rackmsr_proto.v1.peer_pb2 import Fault
 
 T = TypeVar("T")
+
+_FAULTS_NAMED = 3
 
 
 def place(
@@ -41,6 +44,32 @@ def place(
     return placement
 
 
+def obstacle(node: Node) -> Fault:
+    """Why a node that was passed over takes nothing."""
+    if not node.up:
+        return Fault(kind=Fault.PEER_FAILED, peer=node.name, message=f"{node.name} is down")
+    if failure := node.report.journal.failure:
+        message = f"{node.name}: the journal failed: {failure}"
+        return Fault(kind=Fault.PEER_FAILED, peer=node.name, message=message)
+    return Fault(kind=Fault.DISK_FULL, peer=node.name, message=f"{node.name}: the disk is full")
+
+
+def refusal(shortfall: str, faults: Iterable[Fault]) -> RackmsrError:
+    """For a write that too few nodes can take."""
+    ordered = sorted(faults, key=lambda fault: (fault.kind != Fault.DISK_FULL, fault.peer))
+    causes = "; ".join(fault.message for fault in ordered[:_FAULTS_NAMED])
+    more = f"; and {len(ordered) - _FAULTS_NAMED} more" if len(ordered) > _FAULTS_NAMED else ""
+    kind = NoSpace if ordered and ordered[0].kind == Fault.DISK_FULL else Unavailable
+    return kind(f"{shortfall}. Nothing was changed ({causes}{more})")
+
+
+def below_quorum(faults: Collection[Fault], shards: int, quorum: int) -> RackmsrError:
+    shortfall = (
+        f"only {shards - len(faults)} of {shards} shards can be written, and the write quorum is {quorum}"
+    )
+    return refusal(shortfall, faults)
+
+
 def rank_nodes(segment_id: bytes, nodes: Iterable[Node], shard_bytes: int) -> list[Node]:
     def order(node: Node) -> tuple[bool, bool, float]:
         return (
@@ -50,6 +79,10 @@ def rank_nodes(segment_id: bytes, nodes: Iterable[Node], shard_bytes: int) -> li
         )
 
     return sorted(nodes, key=order)
+
+
+def shuffled(seed: bytes, nodes: Iterable[Node]) -> list[Node]:
+    return sorted(nodes, key=lambda node: _draw(seed, node.name, 1))
 
 
 def rank_racks(

@@ -5,15 +5,20 @@ Each coordinator has its own view, so one that is cut off cannot mislead the oth
 
 import asyncio
 import logging
+import math
+from collections.abc import Iterable
 
-from rackmsr_coordinator.catalog import damage, members
+from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage
+from rackmsr_coordinator.catalog.marks import Marks
 from rackmsr_coordinator.catalog.schema import Membership, ShardState
 from rackmsr_coordinator.members.topology import Agreement, Member, Node
+from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto.errors import PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.runtime.clock import Clock
-from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault
+from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault, PingReply
 
 log = logging.getLogger(__name__)
 
@@ -22,17 +27,20 @@ PROMPT_SECONDS = 2.0
 _SHARD_STATES = {Fault.SHARD_MISSING: ShardState.MISSING, Fault.SHARD_CORRUPT: ShardState.CORRUPT}
 # A relayer caught sending wrong sums is left out of repairs for this long.
 _DISTRUST_SECONDS = 600.0
+# Longer than the pause between two calls of a busy client, and shorter than it takes to stop a node.
+_FRESH_SECONDS = 0.05
 
 
 class Roster:
-    def __init__(self, catalog: Database, peers: Peers, clock: Clock, k: int) -> None:
+    def __init__(self, catalog: Database, peers: Peers, clock: Clock, scheme: Scheme) -> None:
         self.nodes: dict[int, Node] = {}
         self.relayers: dict[str, Member] = {}
         self.catalog_state = "new"
+        self.marks = Marks(0, 0, 0, 0, 0, 0)
         self._catalog = catalog
         self._peers = peers
         self._clock = clock
-        self._k = k
+        self._scheme = scheme
         self._distrusted: dict[str, tuple[float, str]] = {}
 
     def peer(self, member: Member) -> Peer:
@@ -45,22 +53,33 @@ class Roster:
     def down(self) -> list[int]:
         return [node.id for node in self.nodes.values() if not node.up]
 
+    def incarnations(self) -> dict[int, str]:
+        """Of the nodes that are up, with a journal that can be read."""
+        sound = (node for node in self.nodes.values() if node.up and not node.report.journal.failure)
+        return {node.id: node.report.incarnation for node in sound}
+
+    def highest_number(self) -> int:
+        return max((node.report.journal.highest for node in self.nodes.values()), default=0)
+
     def agreement(self) -> Agreement:
         return max((node.agreement for node in self.serving()), default=Agreement.CURRENT)
 
     def refuse_if_behind(self, danger: str) -> None:
         if self.agreement() is Agreement.BEHIND:
             raise PreconditionFailed(
-                f"the nodes hold shards that the catalog does not know, so {danger}. "
+                f"the nodes hold data that the catalog does not know, so {danger}. "
                 "Run `rackmsr recover-catalog` first"
             )
 
-    async def require_catalog(self) -> None:
-        """Without this check, a lost catalog would pass for an empty store."""
+    async def require_catalog(self, *, retry: bool = False) -> None:
+        """Without this check, a lost catalog would pass for an empty store.
+
+        The `retry` of a write gets an error that cannot be taken for a verdict on its earlier tries.
+        """
         if self.catalog_state != "ready":
             await self.check()
         if self.catalog_state == "lost":
-            raise PreconditionFailed(
+            raise (Unavailable if retry else PreconditionFailed)(
                 "the catalog is lost, but the nodes hold data. Run `rackmsr recover-catalog`"
             )
         if self.catalog_state != "ready":
@@ -68,7 +87,10 @@ class Roster:
 
     def may_act(self) -> bool:
         """Unasked, that is. With too few nodes in sight, this coordinator is likely the one cut off."""
-        return self.catalog_state == "ready" and sum(node.up for node in self.serving()) >= self._k
+        return (
+            self.catalog_state == "ready"
+            and sum(node.up for node in self.serving()) >= self._scheme.profile.k
+        )
 
     def named(self, name: str) -> Member | None:
         return next((m for m in (*self.nodes.values(), *self.relayers.values()) if m.name == name), None)
@@ -96,18 +118,18 @@ class Roster:
     async def refresh(self) -> None:
         """Take up the membership from the catalog."""
         found = await self._catalog.read(members.load)
-        self.catalog_state = found.catalog_state
+        if found.marks.era != self.marks.era:
+            for node in self.nodes.values():
+                node.audited_incarnation = ""
+        self.catalog_state, self.marks = found.catalog_state, found.marks
         for row in found.nodes:
             endpoint = Endpoint(name=row.name, rack=row.rack, address=row.address)
             node = self.nodes.setdefault(
                 row.id, Node(endpoint, self._clock.time(), "not checked yet", id=row.id)
             )
             node.endpoint, node.membership = endpoint, row.membership
-            node.settled_incarnation, node.unknown_shards, node.scrub_due = (
-                row.reconciled,
-                row.unknown_shards,
-                row.scrub_due,
-            )
+            node.settled_incarnation, node.scrub_due = row.reconciled, row.scrub_due
+            node.unknown_shards, node.unknown_records = row.unknown_shards, row.unknown_records
             if row.membership == Membership.DRAINED:
                 node.down_since, node.detail = node.down_since or self._clock.time(), "drained"
         racks = dict.fromkeys(node.rack for node in self.serving())
@@ -129,13 +151,26 @@ class Roster:
         if self.catalog_state == "new":
             await self._judge_new_catalog()
 
+    async def confirm(self, nodes: Iterable[Node]) -> None:
+        """Ask those that have not just been heard from. If one has failed, others may have too."""
+        since = self._clock.monotonic() - _FRESH_SECONDS
+        if silent := [node for node in nodes if node.heard_at < since]:
+            await asyncio.gather(*(self._ping(node, PROMPT_SECONDS) for node in silent))
+            if not all(node.up for node in silent):
+                await asyncio.gather(*(self._ping(n, PROMPT_SECONDS) for n in self.serving() if n.up))
+
+    def hear(self, node: Node, report: PingReply) -> None:
+        node.report, node.heard_at = report, self._clock.monotonic()
+
     async def blame(self, fault: Fault) -> None:
         """Act on a fault that a call ran into. A peer taken for down is up again with its next answer."""
         member = self.named(fault.peer)
         if member and fault.kind == Fault.PEER_FAILED:
             self._set_down(member, fault.message)
         elif isinstance(member, Node) and fault.kind == Fault.DISK_FULL:
-            member.report.free_bytes = 0
+            member.report.free_bytes = member.report.journal.free_bytes = 0
+        elif member and fault.kind == Fault.STALE:
+            await self._ping(member, PROMPT_SECONDS)
         elif isinstance(member, Node) and fault.kind in _SHARD_STATES:
             log.warning("%s", fault.message)
             found = [(fault.shard.segment_id, fault.shard.index)]
@@ -151,7 +186,7 @@ class Roster:
                 self._set_down(member, str(error))
             return
         if isinstance(member, Node):
-            member.report = reply
+            self.hear(member, reply)
         if not member.up:
             log.info("%s is up", member.name)
         member.down_since, member.detail = None, ""
@@ -159,15 +194,17 @@ class Roster:
     def _set_down(self, member: Member, detail: str) -> None:
         if member.up:
             log.warning("%s", detail)
-            member.down_since = self._clock.time()
+        # The clock may have been ahead when it was first seen down.
+        member.down_since = min(member.down_since or math.inf, self._clock.time())
         member.detail = detail
 
     async def _judge_new_catalog(self) -> None:
         """An empty catalog is either a new cluster's or a replacement, and only the nodes can tell."""
         nodes = self.serving()
-        if any(node.up and node.report.shards for node in nodes):
+        unseen = sum(not node.up or bool(node.report.journal.failure) for node in nodes)
+        if any(node.up and (node.report.shards or node.report.journal.highest) for node in nodes):
             state = "lost"
-        elif sum(not node.up for node in nodes) < self._k:  # Too few are unseen to hold a readable object.
+        elif unseen < min(self._scheme.profile.k, self._scheme.needed_copies):  # Too few to hold an object.
             state = "ready"
         else:
             return

@@ -1,5 +1,6 @@
 """The nodes as a coordinator last saw them. Plain data, for the pure code that places and plans."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,10 +11,10 @@ from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply
 
 
 class Agreement(IntEnum):
-    """Whether the catalog knows the files that nodes hold, as an old copy would not. Worse is higher."""
+    """Whether the catalog knows what a node holds, as an old copy would not. Worse is higher."""
 
     CURRENT = 0
-    # A node has started, or seen its folder change, since its files were compared.
+    # It has not been compared with this catalog, or has started or seen its folder change since.
     UNCHECKED = 1
     BEHIND = 2
 
@@ -51,6 +52,11 @@ class Node(Member):
     settled_incarnation: str = ""
     # Files that the last comparison could not place.
     unknown_shards: int = 0
+    unknown_records: bool = False
+    # Its incarnation when this coordinator held its journal against the catalog, if it has in this era.
+    audited_incarnation: str = ""
+    # By the monotonic clock.
+    heard_at: float = -math.inf
     scrub_due: float = 0.0
 
     @property
@@ -60,10 +66,17 @@ class Node(Member):
     @property
     def agreement(self) -> Agreement:
         """One that is down stands as it was last seen."""
-        if self.unknown_shards:
+        if self.unknown_shards or self.unknown_records:
             return Agreement.BEHIND
-        compared = self.report.incarnation in (self.compared_incarnation, self.settled_incarnation)
-        return Agreement.UNCHECKED if self.up and not compared else Agreement.CURRENT
+        if self.up:
+            compared = self.report.incarnation in (self.compared_incarnation, self.settled_incarnation)
+            return Agreement.CURRENT if compared and self.is_audited else Agreement.UNCHECKED
+        compared = bool(self.compared_incarnation or self.settled_incarnation)
+        return Agreement.CURRENT if compared and self.audited_incarnation else Agreement.UNCHECKED
+
+    @property
+    def is_audited(self) -> bool:
+        return bool(self.audited_incarnation) and self.audited_incarnation == self.report.incarnation
 
     def accepts(self, shard_bytes: int) -> bool:
         return self.active and self.up and self.report.free_bytes >= shard_bytes

@@ -38,6 +38,11 @@ class StripeCutter:
         self.size -= size
         return [self._take(piece_bytes) for _ in range(geometry.k)], size
 
+    def take_all(self) -> Buffer:
+        """Instead of any stripe."""
+        size, self.size = self.size, 0
+        return self._take(size)
+
     def _take(self, count: int) -> Buffer:
         parts: list[Buffer] = []
         while count and self._chunks:

@@ -1,74 +1,145 @@
-"""A get: data shards as they are while their nodes answer, and a decode from any k when they do not."""
+"""A get: finds what a key holds, and streams a large object from its segments."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, aclosing
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+from xxhash import xxh3_64_intdigest
 
 from rackmsr_codec import Code
-from rackmsr_coordinator.catalog import segments
 from rackmsr_coordinator.catalog.database import Database
-from rackmsr_coordinator.catalog.schema import ShardState
-from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.catalog.files import segments
+from rackmsr_coordinator.catalog.keys import records
+from rackmsr_coordinator.catalog.keys.records import Latest
+from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
-from rackmsr_coordinator.objects.buffers import empty_pieces
-from rackmsr_coordinator.objects.convoy import Convoy
+from rackmsr_coordinator.objects.segment_reader import SegmentReader, Stripes, require_stored
+from rackmsr_coordinator.objects.small_reading import Contents, SmallReads
 from rackmsr_proto import limits
-from rackmsr_proto.errors import PeerFault, Unavailable
+from rackmsr_proto.errors import DataLoss, RackmsrError
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
-from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import Tally
-from rackmsr_proto.rpc.streams import Inflow, SmallInflow
-from rackmsr_proto.v1.node_pb2 import ReadRequest
+from rackmsr_proto.v1.storage_pb2 import Version
 
-# How long a silent node is waited for: when another can take its place, and when none can.
-_SPARE_PATIENCE_SECONDS = 1.5
-_NEEDED_PATIENCE_SECONDS = 4.0
-# Small pieces that all come within this need no task and no watch each, which cost as much as reading them.
-_PROMPT_SECONDS = 0.1
+# Each further one means that the object was packed, compacted or overwritten during the last.
+_LOOKS = 4
 
-Stripes = AsyncGenerator[list[Buffer]]
+
+class Found(NamedTuple):
+    record: Latest
+    version: Version
+    # Of a small object.
+    contents: Buffer | None = None
 
 
 class Reads:
     def __init__(
-        self, code: Code, catalog: Database, roster: Roster, leases: Leases, convoy: Convoy, tally: Tally
+        self,
+        code: Code,
+        catalog: Database,
+        roster: Roster,
+        leases: Leases,
+        recorder: Recorder,
+        small: SmallReads,
+        tally: Tally,
     ) -> None:
         self._code = code
         self._catalog = catalog
         self._roster = roster
         self._leases = leases
-        self._convoy = convoy
+        self._recorder = recorder
+        self._small = small
         self._tally = tally
 
-    def holding(self, anchor: Stored) -> AbstractContextManager[None]:
-        """The anchor's version is not collected during the block, even if it is replaced."""
-        return self._leases.holding(anchor.owner)
+    async def describe(self, key: str) -> Found:
+        """Without the contents."""
+        found, awaits = (await self._catalog.look_up(_look_up, [key]))[0]
+        await self._recorder.await_recorded([awaits])
+        if found is None:
+            raise records.not_found(key)
+        return found
 
-    def read_range(self, anchor: Stored, start: int, end: int) -> Stripes:
-        """Bytes [start, end) of the anchor's object, a stripe at a time. The caller is `holding` it."""
-        stripes = self._read_in_turn(anchor, start, end)
-        return _one_ahead(stripes) if end - start > anchor.geometry.stripe_bytes else stripes
+    async def find(self, key: str) -> Found:
+        """A small object's record may move at any time, so a read that fails looks whether it has."""
+        found = await self.describe(key)
+        for looks in range(1, _LOOKS + 1):
+            if found.record.start is None:
+                break
+            contents = checked(found.version, (await self._small.read([found.record]))[found.record.key])
+            if not isinstance(contents, RackmsrError):
+                return found._replace(contents=contents)
+            before, found = found, await self.describe(key)
+            if looks == _LOOKS or found.record == before.record:
+                raise contents
+        return found
 
-    async def _read_in_turn(self, anchor: Stored, start: int, end: int) -> Stripes:
-        offset = 0
-        for extent in anchor.message.version.extents:
+    async def find_many(self, keys: Sequence[str]) -> list[Found | RackmsrError]:
+        """For as many of the first keys as fit a reply. One that needs a second look has no contents."""
+        looked_up, size = [], 0
+        for found, awaits in await self._catalog.read(_look_up, keys):
+            if size >= limits.BUNDLE_BYTES:
+                break
+            looked_up.append((found, awaits))
+            size += found.record.size if found and found.record.start is not None else 0
+        await self._recorder.await_recorded(awaits for _, awaits in looked_up)
+        small = {f.record.key: f.record for f, _ in looked_up if f and f.record.start is not None}
+        read = await self._small.read(list(small.values()))
+
+        def result(key: str, found: Found | None) -> Found | RackmsrError:
+            if found is None:
+                return records.not_found(key)
+            contents = checked(found.version, read[found.record.key]) if found.record.key in read else None
+            return found if isinstance(contents, RackmsrError) else found._replace(contents=contents)
+
+        return [result(key, found) for key, (found, _) in zip(keys, looked_up, strict=False)]
+
+    def holding(self, found: Found) -> AbstractContextManager[None]:
+        """A large object's segments are not collected during the block, even if it is replaced."""
+        return self._leases.holding(found.record.owner or b"")
+
+    def read_range(self, version: Version, start: int, end: int) -> Stripes:
+        """Bytes [start, end) of a large object, a stripe at a time. The caller is `holding` it."""
+        stripes = self._read_in_turn(version, start, end)
+        return _one_ahead(stripes) if end - start > limits.PIECE_BYTES else stripes
+
+    async def _read_in_turn(self, version: Version, start: int, end: int) -> Stripes:
+        offset, key = 0, version.key
+        for extent in version.extents:
             low, high = max(start - offset, 0), min(end - offset, extent.size)
             offset += extent.size
             if low < high:
-                segment = (
-                    anchor
-                    if extent.segment_id == anchor.id
-                    else await _load(self._catalog, anchor.key, extent.segment_id)
-                )
-                await self._convoy.await_company(segment.geometry.shard_bytes)
-                reader = _SegmentReader(
-                    self._code, self._catalog, self._roster, self._tally, segment, low, high
-                )
-                async with aclosing(reader.stripes()) as stripes:
+                segment = require_stored(await self._catalog.look_up(segments.by_id, extent.segment_id), key)
+                reader = SegmentReader(self._code, self._catalog, self._roster, self._tally, segment, key)
+                async with aclosing(reader.stripes(low, high)) as stripes:
                     async for parts in stripes:
                         yield parts
+
+
+def checked(version: Version, contents: Contents) -> Contents:
+    """A small object's bytes, if they have the checksum from its put."""
+    if isinstance(contents, RackmsrError) or not version.size:
+        return contents
+    if xxh3_64_intdigest(contents) == version.spans[0].xxh3:
+        return contents
+    return DataLoss(f"the stored bytes of {quote(version.key)} do not match the checksum from their put")
+
+
+def _look_up(db: Connection, keys: Sequence[str]) -> list[tuple[Found | None, int | None]]:
+    """Each key's object if it has one, and the entry that the answer depends on."""
+    current = records.load(db, {key.encode() for key in keys})
+    return [
+        (None, None)
+        if (each := current.get(key.encode())) is None
+        else (
+            None if each.record.deleted else Found(each.record, records.version_of(db, each.record)),
+            each.awaits,
+        )
+        for key in keys
+    ]
 
 
 async def _one_ahead(stripes: Stripes) -> Stripes:
@@ -82,152 +153,3 @@ async def _one_ahead(stripes: Stripes) -> Stripes:
         fetching.cancel()
         await asyncio.gather(fetching, return_exceptions=True)  # Nobody wants that stripe, or its error.
         await stripes.aclose()
-
-
-async def _load(catalog: Database, key: str, segment_id: bytes) -> Stored:
-    segment = await catalog.look_up(segments.by_id, segment_id)
-    if segment is None or not segment.shards:
-        raise Unavailable(f"{quote(key)} was replaced while this read was stalled. Read it again")
-    return segment
-
-
-async def _come_promptly(inflows: Collection[Inflow | SmallInflow]) -> bool:
-    """Whether these are all small, and all answered soon. If so, taking from them will not wait."""
-    replies = [inflow.reply for inflow in inflows if isinstance(inflow, SmallInflow)]
-    if not replies or len(replies) < len(inflows):
-        return False
-    _, late = await asyncio.wait(replies, timeout=_PROMPT_SECONDS)
-    return not late
-
-
-class _SegmentReader:
-    def __init__(
-        self,
-        code: Code,
-        catalog: Database,
-        roster: Roster,
-        tally: Tally,
-        segment: Stored,
-        start: int,
-        end: int,
-    ) -> None:
-        self._code = code
-        self._catalog = catalog
-        self._roster = roster
-        self._tally = tally
-        self._segment = segment
-        self._geometry = geometry = segment.geometry
-        self._start, self._end = start, end
-        self._stripes = range(start // geometry.stripe_bytes, -(-end // geometry.stripe_bytes))
-        # Each stands at the start of the stripe that is wanted next.
-        self._inflows: dict[int, Inflow | SmallInflow] = {}
-        self._failed: set[int] = set()
-
-    async def stripes(self) -> Stripes:
-        try:
-            for stripe in self._stripes:
-                slices = self._geometry.slices(stripe, self._start, self._end)
-                pieces = await self._fetch(stripe, slices.keys())
-                yield [memoryview(pieces[shard])[part] for shard, part in slices.items()]
-        finally:
-            while self._inflows:
-                self._inflows.popitem()[1].close()
-
-    async def _fetch(self, stripe: int, wanted: Collection[int]) -> dict[int, Buffer]:
-        """At least the wanted shards' pieces of this stripe."""
-        k = self._geometry.k
-        pieces: dict[int, Buffer] = {}
-        looked_again = False
-        while len(pieces) < k and not all(shard in pieces for shard in wanted):
-            usable = [shard for shard in self._candidates(desperate=looked_again) if shard not in pieces]
-            if all(shard in usable or shard in pieces for shard in wanted):
-                chosen = [shard for shard in wanted if shard not in pieces]
-            elif len(pieces) + len(usable) >= k:
-                usable.sort(key=lambda shard: (shard not in wanted, shard not in self._inflows))
-                chosen = usable[: k - len(pieces)]
-            elif not looked_again:
-                looked_again = True
-                await self._look_again()
-                continue
-            else:
-                raise Unavailable(
-                    f"cannot read {quote(self._segment.key)}: found {len(pieces) + len(usable)} shards "
-                    f"and need {k}. `rackmsr status` shows which nodes are down"
-                )
-            await self._take_all(chosen, stripe, pieces)
-        for shard in self._inflows.keys() - pieces.keys():
-            self._inflows.pop(shard).close()
-        if lost := tuple(shard for shard in wanted if shard not in pieces):
-            await self._decode(pieces, lost, self._geometry.width(stripe))
-        return pieces
-
-    def _candidates(self, *, desperate: bool = False) -> list[int]:
-        """When desperate, also shards known to be bad: a corrupt one may be sound in this stripe."""
-        nodes = self._roster.nodes
-        return [
-            index
-            for index, shard in enumerate(self._segment.shards)
-            if index not in self._failed
-            and (desperate or shard.state == ShardState.SOUND)
-            and (index in self._inflows or (shard.node in nodes and nodes[shard.node].up))
-        ]
-
-    async def _look_again(self) -> None:
-        """Nodes may have come back, and shards may have been rebuilt or moved."""
-        await self._roster.check()
-        self._segment = await _load(self._catalog, self._segment.key, self._segment.id)
-        self._failed.clear()
-
-    async def _take_all(self, shards: list[int], stripe: int, pieces: dict[int, Buffer]) -> None:
-        """Adds the pieces that come, and marks the other shards as failed."""
-        size = self._geometry.layers * self._geometry.width(stripe)
-        for shard in shards:
-            if shard not in self._inflows:
-                try:
-                    self._inflows[shard] = self._open(shard, stripe, size)
-                except PeerFault as error:
-                    await self._fail(shard, error)
-        inflows = {shard: self._inflows[shard] for shard in shards if shard in self._inflows}
-
-        async def take(shard: int) -> None:
-            try:
-                pieces[shard] = await inflows[shard].take(size)
-            except PeerFault as error:
-                await self._fail(shard, error)
-
-        if await _come_promptly(inflows.values()):
-            for shard in inflows:
-                await take(shard)
-        else:
-            await asyncio.gather(*map(take, inflows))
-
-    async def _fail(self, shard: int, error: PeerFault) -> None:
-        self._failed.add(shard)
-        if inflow := self._inflows.pop(shard, None):
-            inflow.close()
-        await self._roster.blame(error.fault)
-
-    def _open(self, shard: int, stripe: int, size: int) -> Inflow | SmallInflow:
-        roster = self._roster
-        count = self._stripes.stop - stripe
-        request = ReadRequest()
-        wanted = request.ranges.add(first_stripe=stripe, stripe_count=count).shard
-        wanted.segment_id, wanted.index = self._segment.id, shard
-        node = roster.peer(roster.nodes[self._segment.shards[shard].node])
-        if count == 1 and size <= limits.SMALL_BYTES:
-            return SmallInflow(node, request, self._tally, self._patience)
-        return Inflow(node, methods.READ, request, self._tally, patience=self._patience)
-
-    def _patience(self) -> float:
-        spare = len(self._candidates()) > self._geometry.k
-        return _SPARE_PATIENCE_SECONDS if spare else _NEEDED_PATIENCE_SECONDS
-
-    async def _decode(self, pieces: dict[int, Buffer], lost: tuple[int, ...], width: int) -> None:
-        have = tuple(sorted(pieces)[: self._geometry.k])
-        decoded = empty_pieces(len(lost), self._geometry.layers * width)
-
-        def decode() -> None:
-            self._code.decoder(have, lost).run([pieces[shard] for shard in have], decoded, width)
-
-        await asyncio.to_thread(decode)  # A new pattern has its program compiled first.
-        pieces.update(zip(lost, decoded, strict=True))

@@ -6,21 +6,26 @@ import itertools
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 
-from rackmsr_coordinator.catalog.segments import Written
+from sqlalchemy import Connection
+
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import segments, trash
+from rackmsr_coordinator.catalog.files.segments import Written
+from rackmsr_coordinator.catalog.keys import packs
 from rackmsr_coordinator.members import placement
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.objects.buffers import empty_pieces
-from rackmsr_coordinator.objects.convoy import Convoy
 from rackmsr_coordinator.scheme import Scheme
-from rackmsr_proto import checksums, limits
-from rackmsr_proto.errors import InvalidArgument, NoSpace, PeerFault, Unavailable, peer_failed
+from rackmsr_proto import checksums
+from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.frames import Buffer
-from rackmsr_proto.rpc.meter import Tally
+from rackmsr_proto.rpc.chores import Spawn
+from rackmsr_proto.rpc.meter import COORDINATOR, Meter, Tally
 from rackmsr_proto.rpc.streams import Outflow
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
-from rackmsr_proto.v1.storage_pb2 import Segment, Version
+from rackmsr_proto.v1.storage_pb2 import Segment
 
 log = logging.getLogger(__name__)
 
@@ -29,23 +34,35 @@ _SPARE_PATIENCE_SECONDS = 4.0
 _NEEDED_PATIENCE_SECONDS = 10.0
 # Smaller pieces are encoded sooner than a thread could be woken.
 _THREAD_PIECE_BYTES = 32 << 10
-_FAULTS_NAMED = 3
 
 
 class SegmentWriters:
     def __init__(
-        self, scheme: Scheme, roster: Roster, convoy: Convoy, tally: Tally, randomness: Randomness
+        self,
+        scheme: Scheme,
+        catalog: Database,
+        roster: Roster,
+        meter: Meter,
+        randomness: Randomness,
+        spawn: Spawn,
     ) -> None:
         self._scheme = scheme
+        self._catalog = catalog
         self._roster = roster
-        self._convoy = convoy
-        self._tally = tally
+        self._meter = meter
         self._randomness = randomness
+        self._spawn = spawn
         self._turns = itertools.count(randomness.randrange(scheme.profile.n))
 
-    async def open(self, owner: bytes, quorum: int, expected_bytes: int) -> "SegmentWriter":
-        """A new segment, with its nodes chosen."""
-        profile, segment_id, turn = self._scheme.profile, self._randomness.randbytes(16), next(self._turns)
+    def new_owner(self) -> bytes:
+        return self._randomness.randbytes(16)
+
+    async def open(
+        self, key: str, owner: bytes, expected_bytes: int, pack_quorum: int = 0
+    ) -> "SegmentWriter":
+        """A new segment, with its nodes chosen and known to the catalog. Given that quorum, a pack."""
+        scheme, segment_id, turn = self._scheme, self._randomness.randbytes(16), next(self._turns)
+        profile, quorum = scheme.profile, pack_quorum or scheme.write_quorum
         shard_bytes = -(-expected_bytes // profile.k)
 
         def choose() -> list[Node]:
@@ -54,30 +71,50 @@ class SegmentWriters:
                 segment_id, nodes, profile.racks, profile.nodes_per_rack, shard_bytes, turn
             )
 
+        def register(db: Connection) -> int:
+            serial = segments.register(db, segment_id, key, owner, [node.id for node in nodes])
+            if pack_quorum:
+                packs.add(db, serial)
+            return serial
+
         nodes = choose()
         if sum(node.up for node in nodes) < quorum:
             await self._roster.check()  # Nobody is refused on old news.
             nodes = choose()
-        writer = SegmentWriter(self._scheme, self._roster, self._convoy, segment_id, owner, quorum)
-        writer.connect(nodes, self._tally)
+        writer = SegmentWriter(scheme, self._roster, segment_id, owner, quorum, is_pack=bool(pack_quorum))
+        # This takes the nodes' tickets, which have to be older than the catalog's row.
+        writer.connect(nodes, Tally(self._meter, COORDINATOR, "pack" if pack_quorum else "put"))
+        writer.serial = await self._catalog.write(register)
         return writer
+
+    def abandon(self, segment_ids: Sequence[bytes]) -> None:
+        """Have those of a write's segments that were not committed removed soon."""
+        if segment_ids:
+            self._spawn(self._abandon(segment_ids))
+
+    async def _abandon(self, segment_ids: Sequence[bytes]) -> None:
+        try:
+            await self._catalog.write(trash.abandon, segment_ids)
+        except RackmsrError as error:
+            log.warning("a failed write is left until its hold runs out: %s", error)
 
 
 class SegmentWriter:
-    """Set `serial` from the catalog, `write` each stripe, `seal`; and always `close`."""
+    """`write` each stripe, `seal`; and always `close`."""
 
     def __init__(
-        self, scheme: Scheme, roster: Roster, convoy: Convoy, segment_id: bytes, owner: bytes, quorum: int
+        self, scheme: Scheme, roster: Roster, segment_id: bytes, owner: bytes, quorum: int, *, is_pack: bool
     ) -> None:
         self.id = segment_id
         self.serial = 0
         self.size = 0
+        self.geometry = scheme.pack_geometry if is_pack else scheme.geometry
         self.nodes: list[Node] = []
         self._scheme = scheme
         self._roster = roster
-        self._convoy = convoy
         self._owner = owner
         self._quorum = quorum
+        self._is_pack = is_pack
         self._shards = [ShardId(segment_id=self.id, index=index) for index in range(scheme.profile.n)]
         self._tables = [bytearray() for _ in self._shards]
         self._outflows: dict[int, Outflow] = {}
@@ -88,9 +125,12 @@ class SegmentWriter:
         self.nodes = nodes
         for index, node in enumerate(self.nodes):
             if node.up:
-                self._outflows[index] = Outflow(self._roster.peer(node), tally, self._patience)
+                peer, ticket = self._roster.peer(node), node.report.ticket
+                self._outflows[index] = Outflow(
+                    peer, ticket, tally, self._patience, frees_space=self._is_pack
+                )
             else:
-                self._faults[index] = peer_failed(node.name, f"{node.name} is down").fault
+                self._faults[index] = placement.obstacle(node)
         self._require_quorum()
 
     async def write(self, pieces: Sequence[Buffer], size: int) -> None:
@@ -106,9 +146,9 @@ class SegmentWriter:
         if any(outflow.worth_sending for outflow in self._outflows.values()):
             self._start(Outflow.flush)
 
-    async def seal(self, version: Version | None) -> Written:
+    async def seal(self, index_start: int | None = None) -> Written:
         """Returns once a quorum of shards is durable and the other nodes have failed."""
-        geometry = dataclasses.replace(self._scheme.geometry, size=self.size)
+        geometry = dataclasses.replace(self.geometry, size=self.size)
         descriptor = Segment(
             id=self.id,
             cluster_id=self._scheme.cluster_id,
@@ -117,11 +157,8 @@ class SegmentWriter:
             digests=[checksums.digest(table) for table in self._tables],
             nodes=[node.name for node in self.nodes],
             write_id=self._owner,
-            version=version,
+            index_start=index_start,
         ).SerializeToString()
-        if len(descriptor) > limits.DESCRIPTOR_BYTES:
-            raise InvalidArgument("the object has too many segments and parts to describe")
-        await self._convoy.await_company(geometry.shard_bytes)
         await self._settle()
         for index, outflow in self._outflows.items():
             outflow.seal(self._shards[index], descriptor)
@@ -168,13 +205,5 @@ class SegmentWriter:
         return _SPARE_PATIENCE_SECONDS if len(self._outflows) > self._quorum else _NEEDED_PATIENCE_SECONDS
 
     def _require_quorum(self) -> None:
-        if len(self._outflows) >= self._quorum:
-            return
-        faults = sorted(self._faults.values(), key=lambda fault: (fault.kind != Fault.DISK_FULL, fault.peer))
-        causes = "; ".join(fault.message for fault in faults[:_FAULTS_NAMED])
-        more = f"; and {len(faults) - _FAULTS_NAMED} more" if len(faults) > _FAULTS_NAMED else ""
-        kind = NoSpace if faults[0].kind == Fault.DISK_FULL else Unavailable
-        raise kind(
-            f"only {len(self._outflows)} of {len(self.nodes)} shards can be written, and the write quorum is "
-            f"{self._quorum}. Nothing was changed ({causes}{more})"
-        )
+        if len(self._outflows) < self._quorum:
+            raise placement.below_quorum(self._faults.values(), len(self.nodes), self._quorum)

@@ -2,7 +2,7 @@
 
 from rackmsr_codec import Profile
 from rackmsr_codec.repair import Step
-from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.repair.decide import Decision
 from rackmsr_coordinator.repair.orders import Work
 from rackmsr_proto import limits
@@ -25,7 +25,8 @@ class Account:
         self._clock = clock
         self._started = self._clock.monotonic()
         self._cases: dict[str, RepairReport.Case] = {}
-        self._unrecoverable: set[str] = set()
+        # Serials of the first segments that are beyond repair.
+        self.lost: set[int] = set()
 
     def measured(self, progress: RebuildProgress) -> None:
         self.report.helper_read_bytes += progress.helper_read_bytes
@@ -59,16 +60,15 @@ class Account:
         case.lost_shards += sum(len(step.rebuilds) for step in plan.steps)
         case.predicted_bytes += predicted
 
-    def unrecoverable(self, key: str) -> None:
-        if len(self._unrecoverable) < limits.PAGE_ENTRIES:
-            self._unrecoverable.add(key)
+    def unrecoverable(self, segment: Stored) -> None:
+        if len(self.lost) < limits.PAGE_ENTRIES:
+            self.lost.add(segment.serial)
 
     def fault(self, message: str) -> None:
         if len(self.report.faults) < _FAULTS_KEPT and message not in self.report.faults:
             self.report.faults.append(message)
 
     def close(self) -> RepairReport:
-        self.report.unrecoverable.extend(sorted(self._unrecoverable))
         self.report.seconds = self._clock.monotonic() - self._started
         self.report.finished_ns = self._clock.time_ns()
         return self.report

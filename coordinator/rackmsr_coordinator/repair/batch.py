@@ -4,27 +4,29 @@ import asyncio
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
 from rackmsr_codec import Profile
 from rackmsr_codec.repair import Step
-from rackmsr_coordinator.catalog import ledger, queue
+from rackmsr_coordinator.catalog import ledger
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import queue
+from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.catalog.schema import ShardState
-from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.members import inquiries
 from rackmsr_coordinator.members.roster import Roster
-from rackmsr_coordinator.members.topology import Member
+from rackmsr_coordinator.members.topology import Member, Node
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.decide import Decision, Situation, decide
 from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
-from rackmsr_coordinator.upkeep import scrubber
 from rackmsr_proto.errors import PeerFault, peer_failed
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import Meter
 from rackmsr_proto.runtime.clock import Clock
-from rackmsr_proto.v1.peer_pb2 import Fault
+from rackmsr_proto.v1.peer_pb2 import Fault, Ticket
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +68,7 @@ class Batches:
         self._strikes: Counter[str] = Counter()
         # By segment, how often it came out with the wrong digest.
         self._wrong: Counter[bytes] = Counter()
+        self._tickets: dict[Node, Ticket] = {}
 
     def preview(self, task: queue.Task) -> None:
         if planned := self._plan(task._replace(urgent=True)):
@@ -77,10 +80,14 @@ class Batches:
         """Ends because every failure marks a shard, strikes a peer or rules out a suspect."""
         # Were a mark ever not to stick, this would still end the loop.
         for _ in range(len(serials) * self._profile.n + _STRIKES * 2 * len(self._roster.nodes)):
+            self._tickets = {node: node.report.ticket for node in self._roster.nodes.values()}
             tasks = await self._catalog.read(queue.load, serials)
             if any(shard.node not in self._roster.nodes for task in tasks for shard in task.segment.shards):
                 await self._roster.check()
-            planned = dict(await asyncio.to_thread(list, filter(None, map(self._plan, tasks))))
+                continue
+            planned = await self._reserve(
+                dict(await asyncio.to_thread(list, filter(None, map(self._plan, tasks))))
+            )
             failed: dict[Work, None] = {}
             while works := [work for work in planned if work.steps and work not in failed]:
                 failed |= dict.fromkeys(await self._run_orders(list(next_orders(works))))
@@ -119,9 +126,9 @@ class Batches:
             self._policy.heal or task.urgent,
             self._clock.time() - (0 if task.urgent else self._policy.delay_seconds),
         )
-        decision = decide(segment, task.littered, situation)
+        decision = decide(segment, situation)
         if decision.unrecoverable:
-            self._account.unrecoverable(segment.key)
+            self._account.unrecoverable(segment)
         if not (decision.targets and relayers):
             return None
         by_rack = defaultdict(list)
@@ -133,6 +140,16 @@ class Batches:
         ]
         placement = [roster.nodes[shard.node] for shard in segment.shards]
         return Work(segment, placement, decision.targets, steps, relayers), decision
+
+    async def _reserve(self, planned: dict[Work, Decision]) -> dict[Work, Decision]:
+        """The catalog learns of each new file before it is written."""
+        if all(work.placement[index] is node for work in planned for index, node in work.targets.items()):
+            return planned
+        wanted = [
+            (work.segment, {index: node.id for index, node in work.targets.items()}) for work in planned
+        ]
+        mine = await self._catalog.write(queue.reserve, self._coordinator, wanted)
+        return {work: decision for work, decision in planned.items() if work.segment.serial in mine}
 
     async def _run_orders(self, orders: Sequence[Order]) -> list[Work]:
         """Returns the works whose step failed."""
@@ -156,13 +173,39 @@ class Batches:
         failed = [work for task in tasks for work in task.result()]
         for fault in faults.values():
             await self._learn_from(fault, failed)
-        return failed
+        return await self._salvage(failed)
+
+    async def _salvage(self, failed: Sequence[Work]) -> list[Work]:
+        """An order that broke off may have left whole shards, and those count. Returns what is left to do."""
+        asked: defaultdict[Node, list[tuple[Stored, int]]] = defaultdict(list)
+        # A culprit is found by which attempt succeeds, so those must stay whole.
+        hopeful = [work for work in failed if work.segment.id not in self._wrong]
+        for work in hopeful:
+            for index in work.steps[0].rebuilds:
+                asked[work.targets[index]].append((work.segment, index))
+
+        async def ask(node: Node) -> set[inquiries.Name]:
+            with suppress(PeerFault):  # Then nothing there counts, and the next plan meets the fault itself.
+                return await inquiries.sound(self._roster, node, asked[node]) if node.up else set()
+            return set()
+
+        sound = set().union(*await asyncio.gather(*map(ask, asked)))
+        finished = set()
+        for work in hopeful:
+            written = {i: work.targets[i] for i in work.steps[0].rebuilds if (work.segment.id, i) in sound}
+            work.written |= written
+            if len(written) == len(work.steps[0].rebuilds):
+                work.advance()
+                finished.add(work)
+        return [work for work in failed if work not in finished]
 
     async def _send(self, order: Order, bytes_per_second: int) -> tuple[int, Fault | None]:
         finished, fault = 0, None
         try:
             host = self._roster.peer(order.host)
-            async for progress in host.stream(methods.REBUILD, order.request(bytes_per_second)):
+            async for progress in host.stream(
+                methods.REBUILD, order.request(self._tickets, bytes_per_second)
+            ):
                 if order.copying:
                     for flow in progress.flows:
                         flow.operation = "drain"
@@ -183,7 +226,7 @@ class Batches:
         log.warning("planning again: %s", fault.message)
         self._account.fault(fault.message)
         await self._roster.blame(fault)
-        if fault.kind in (Fault.PEER_FAILED, Fault.DISK_FULL):
+        if fault.kind in (Fault.PEER_FAILED, Fault.DISK_FULL, Fault.STALE):
             self._strikes[fault.peer] += 1
         elif fault.kind == Fault.WRONG_RESULT:
             self._wrong[fault.shard.segment_id] += 1
@@ -196,7 +239,7 @@ class Batches:
             node = self._roster.nodes[shard.node]
             if node.up and shard.state == ShardState.SOUND:
                 try:
-                    for fault in await scrubber.verify(self._roster, node, [(segment, index)]):
+                    for fault in await inquiries.verify(self._roster, node, [(segment, index)]):
                         self._account.fault(fault.message)
                 except PeerFault as error:
                     await self._roster.blame(error.fault)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from rackmsr_codec import Profile
 from rackmsr_codec.repair import Plan, Unrecoverable, plan_repair
+from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.catalog.schema import ShardState
-from rackmsr_coordinator.catalog.segments import Stored
 from rackmsr_coordinator.members import placement
 from rackmsr_coordinator.members.topology import Node, active_by_rack
 
@@ -37,8 +37,7 @@ class Decision:
     unrecoverable: bool = False
 
 
-def decide(segment: Stored, littered: Collection[int], situation: Situation) -> Decision:
-    """`littered` nodes must not be given a shard of this segment."""
+def decide(segment: Stored, situation: Situation) -> Decision:
     profile = situation.profile
     nodes = [situation.nodes[shard.node] for shard in segment.shards]
     unreadable = {
@@ -49,7 +48,7 @@ def decide(segment: Stored, littered: Collection[int], situation: Situation) -> 
     has_bytes = segment.geometry.size > 0
     if has_bytes and len(unreadable) > profile.r:
         return Decision(unrecoverable=True)
-    targets = _Targets(segment, nodes, littered, situation).choose(unreadable)
+    targets = _Targets(segment, nodes, situation).choose(unreadable)
     # A shard of no bytes is "copied" from nothing.
     lost = sorted(unreadable.intersection(targets)) if has_bytes else []
     decision = Decision(targets, sorted(targets.keys() - set(lost)))
@@ -77,12 +76,9 @@ def decide(segment: Stored, littered: Collection[int], situation: Situation) -> 
 class _Targets:
     """Keeps to the rule of u distinct nodes in each of the code's distinct racks."""
 
-    def __init__(
-        self, segment: Stored, nodes: Sequence[Node], littered: Collection[int], situation: Situation
-    ) -> None:
+    def __init__(self, segment: Stored, nodes: Sequence[Node], situation: Situation) -> None:
         self._segment = segment
         self._nodes = nodes
-        self._littered = littered
         self._situation = situation
         self._width = situation.profile.nodes_per_rack
         self._shard_bytes = segment.geometry.shard_bytes
@@ -131,11 +127,7 @@ class _Targets:
         return targets
 
     def _is_usable(self, node: Node) -> bool:
-        return (
-            node.accepts(self._shard_bytes)
-            and node.id not in self._littered
-            and node.name not in self._situation.avoided
-        )
+        return node.accepts(self._shard_bytes) and node.name not in self._situation.avoided
 
     def _is_dead(self, node: Node) -> bool:
         since = node.down_since

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from rackmsr_codec.repair import Step
-from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.members.topology import Member, Node
 from rackmsr_proto import limits
 from rackmsr_proto.v1 import relayer_pb2
+from rackmsr_proto.v1.peer_pb2 import Ticket
 from rackmsr_proto.v1.relayer_pb2 import RebuildRequest
 
 # With the largest descriptor on top, still within one message.
@@ -62,7 +63,7 @@ class Order:
     works: list[Work]
     copying: bool
 
-    def request(self, bytes_per_second: int) -> RebuildRequest:
+    def request(self, tickets: Mapping[Node, Ticket], bytes_per_second: int) -> RebuildRequest:
         steps: dict[Step | Copy, int] = {}
         nodes: dict[Node, int] = {}
         request = RebuildRequest(bytes_per_second=bytes_per_second)
@@ -76,6 +77,7 @@ class Order:
             )
         request.steps.extend(map(_step_message, steps))
         request.nodes.extend(node.endpoint for node in nodes)
+        request.tickets.extend(tickets.get(node, Ticket()) for node in nodes)
         request.relayers.extend(relayer.endpoint for relayer in self.works[0].relayers.values())
         return request
 

@@ -4,16 +4,20 @@ import asyncio
 import logging
 
 from rackmsr_codec import Profile
-from rackmsr_coordinator.catalog import damage, ledger, members, queue
+from rackmsr_coordinator.catalog import ledger, members
 from rackmsr_coordinator.catalog.database import Database
-from rackmsr_coordinator.catalog.queue import Survey
+from rackmsr_coordinator.catalog.files import damage, queue
+from rackmsr_coordinator.catalog.files.queue import Survey
+from rackmsr_coordinator.catalog.keys import records
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.batch import Batches, Policy
+from rackmsr_coordinator.repair.journals import JournalRepairs
 from rackmsr_coordinator.reports import operator_notes
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
+from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.rpc.meter import Meter
 from rackmsr_proto.runtime.clock import Clock
@@ -42,6 +46,7 @@ class Repairer:
         leases: Leases,
         meter: Meter,
         reconciler: Reconciler,
+        journals: JournalRepairs,
         clock: Clock,
     ) -> None:
         self._profile = profile
@@ -51,6 +56,7 @@ class Repairer:
         self._leases = leases
         self._meter = meter
         self._reconciler = reconciler
+        self._journals = journals
         self._clock = clock
         # Claims are by coordinator, so each runs one repair at a time.
         self._turn = asyncio.Lock()
@@ -74,7 +80,9 @@ class Repairer:
             return await self._close(account)
         self._operators_waiting += 1
         try:
+            await self._journals.repair(account)
             async with self._turn, self._leases.lease(_OPERATOR_JOB):
+                await catalog.jot(damage.correct_dates)
                 await catalog.jot(queue.add_damaged, self._survey(0.0), urgent=True)
                 # What another coordinator has claimed, it finishes, or its claim runs out.
                 while await self._next_batch(batches) or await self._others_are_busy():
@@ -88,6 +96,7 @@ class Repairer:
         settings = self._settings
         if self._operators_waiting:
             return
+        await self._journals.tend()
         account = Account(self._profile, self._clock, "auto", automatic=True)
         policy = Policy(
             "auto", settings.auto_repair, settings.repair_delay_seconds, settings.repair_bytes_per_second
@@ -137,6 +146,8 @@ class Repairer:
             queue.head, 1
         )
         if state != self._surveyed or rested:
+            if await self._catalog.read(damage.is_dated_ahead):
+                await self._catalog.jot(damage.correct_dates)
             if healing and (latest or survey.dead):
                 await self._catalog.jot(queue.add_damaged, survey, urgent=False)
             if draining:
@@ -161,6 +172,10 @@ class Repairer:
 
     async def _close(self, account: Account) -> RepairReport:
         report = account.close()
+        if account.lost:
+            report.unrecoverable.extend(
+                await self._catalog.read(records.keys_in, account.lost, limits.PAGE_ENTRIES)
+            )
         if not report.automatic:
             summary = await self._catalog.read(damage.summarize, self._roster.down(), self._profile.r)
             report.waiting.extend(operator_notes.waiting(self._roster, self._profile, summary.by_node))

@@ -72,7 +72,7 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._status
         for field, text in (
-            ("missing_shards", "Shards that are lost, corrupt or on a node that is down."),
+            ("missing_shards", "Shards and journal copies that are lost, corrupt or on a node that is down."),
             ("degraded_segments", "Segments with a missing shard."),
             ("lost_segments", "Segments with fewer than k shards in reach."),
             ("queued_segments", "The length of the repair queue."),
@@ -96,6 +96,7 @@ class _Snapshot(Collector):
         for field, text in (
             ("shards", "Shard files on the node."),
             ("stored_bytes", "The size of its shard files."),
+            ("journal_bytes", "What its journal holds."),
             ("free_bytes", "Room left for shards."),
             ("capacity_bytes", "Its file system's size, or its configured capacity."),
         ):

@@ -31,13 +31,23 @@ def waiting(roster: Roster, profile: Profile, missing_by_node: Mapping[int, int]
         yield "no relayer is up, and repairs wait for one"
 
 
-def warnings(roster: Roster, orphan_segments: int) -> Iterator[str]:
+def warnings(roster: Roster, orphan_segments: int, unfound_segments: int) -> Iterator[str]:
     if roster.catalog_state == "lost":
         yield "the catalog is lost, but the nodes hold data, which is kept. Run `rackmsr recover-catalog`"
     elif unknown := sum(node.unknown_shards for node in roster.serving()):
         yield (
             f"the nodes hold {unknown:,} shards that the catalog does not know: is it an old copy? "
             "They are kept. Run `rackmsr recover-catalog`"
+        )
+    elif ahead := [node.name for node in roster.serving() if node.unknown_records]:
+        yield (
+            f"the journal of {ahead[0]} holds records that the catalog does not know: is it an old copy? "
+            "They are kept. Run `rackmsr recover-catalog`"
+        )
+    if unfound_segments:
+        yield (
+            f"{unfound_segments:,} segments of objects have not been found on any node. With more nodes up, "
+            "run `rackmsr recover-catalog` again. It names the objects: delete those that are lost for good"
         )
     if orphan_segments:
         yield (
@@ -48,6 +58,8 @@ def warnings(roster: Roster, orphan_segments: int) -> Iterator[str]:
     for node in roster.serving():
         if node.up and not node.report.free_bytes:
             yield f"the disk of {node.name} is full"
+        if node.up and node.report.journal.failure:
+            yield f"the journal of {node.name} cannot be used: {node.report.journal.failure}"
         if node.membership == Membership.DRAINING:
             yield f"{node.name} is being drained, and holds {node.report.shards:,} shards"
 

@@ -1,15 +1,31 @@
 """The cluster's health, from the catalog and the last health checks."""
 
+from typing import NamedTuple
+
 from sqlalchemy import Connection
 
-from rackmsr_coordinator.catalog import damage, ledger, members, queue, stray_files
+from rackmsr_coordinator.catalog import ledger, members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage, orphans, queue
+from rackmsr_coordinator.catalog.keys import entries
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.reports import operator_notes
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto.v1.admin_pb2 import StatusReply, TrafficReply
 
 _QUEUE_SHOWN = 20
+
+
+class Facts(NamedTuple):
+    """All that a status needs of the catalog."""
+
+    shards: damage.Summary
+    journals: entries.Summary
+    orphan_segments: int
+    unfound_segments: int
+    queue_length: int
+    queue_head: list[tuple[str, int, str]]
+    coordinators: list[tuple[str, str, bool]]
 
 
 class Reporter:
@@ -31,18 +47,21 @@ class Reporter:
             profile=self._scheme.stored_profile,
             write_quorum=self._scheme.write_quorum,
         )
-        summary, orphans, reply.queued_segments, head, coordinators = await self._catalog.read(
-            look_up, down, self._scheme.profile.r
+        found = await self._catalog.read(look_up, down, roster.incarnations(), self._scheme.profile.r)
+        summary, journals = found.shards, found.journals
+        reply.queued_segments = found.queue_length
+        reply.missing_shards = summary.by_node.total() + journals.missing_copies
+        reply.degraded_segments = (
+            summary.degraded_segments + journals.degraded_entries + found.unfound_segments
         )
-        reply.missing_shards = summary.by_node.total()
-        reply.degraded_segments, reply.lost_segments = summary.degraded_segments, summary.lost_segments
-        if summary.lost_segments:
+        reply.lost_segments = summary.lost_segments + found.unfound_segments
+        if reply.lost_segments:
             reply.health = "data-lost"
         else:
             reply.health = "degraded" if reply.missing_shards or roster.catalog_state == "lost" else "healthy"
-        for key, missing, coordinator in head:
+        for key, missing, coordinator in found.queue_head:
             reply.queue.add(key=key, missing_shards=missing, coordinator=coordinator)
-        for name, address, alive in coordinators:
+        for name, address, alive in found.coordinators:
             reply.coordinators.add(name=name, address=address, state=_state(alive or name == self._name))
         for node in roster.serving():
             reply.nodes.add(
@@ -53,10 +72,11 @@ class Reporter:
                 membership=node.membership,
                 detail=node.detail,
                 shards=node.report.shards,
-                missing_shards=summary.by_node[node.id],
+                missing_shards=summary.by_node[node.id] + journals.by_node[node.id],
                 stored_bytes=node.report.stored_bytes,
                 free_bytes=node.report.free_bytes,
                 capacity_bytes=node.report.capacity_bytes,
+                journal_bytes=node.report.journal.used_bytes,
             )
         for rack in dict.fromkeys(node.rack for node in roster.serving()):
             relayer = roster.relayers[rack]
@@ -65,20 +85,18 @@ class Reporter:
             )
         reply.notes.extend(
             [
-                *operator_notes.warnings(roster, orphans),
+                *operator_notes.warnings(roster, found.orphan_segments, found.unfound_segments),
                 *operator_notes.waiting(roster, self._scheme.profile, summary.by_node),
             ]
         )
         return reply
 
 
-def look_up(
-    db: Connection, down: list[int], tolerated: int
-) -> tuple[damage.Summary, int, int, list[tuple[str, int, str]], list[tuple[str, str, bool]]]:
-    """All that a status needs of the catalog."""
-    return (
+def look_up(db: Connection, down: list[int], incarnations: entries.Incarnations, tolerated: int) -> Facts:
+    return Facts(
         damage.summarize(db, down, tolerated),
-        stray_files.count_orphans(db),
+        entries.summarize(db, incarnations),
+        *orphans.count(db),
         queue.length(db),
         queue.head(db, _QUEUE_SHOWN),
         members.list_coordinators(db),

@@ -1,1 +1,1 @@
-"""What keeps the nodes and the catalog in agreement: scrub, collection, reconciling and recovery."""
+"""What keeps the nodes and the catalog in step: packing, collection, reconciling, scrub and recovery."""

@@ -1,92 +1,117 @@
 """Gives space back. It deletes only what the catalog names as trash, never what the catalog fails to know."""
 
 import asyncio
-import logging
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection
 
-from rackmsr_coordinator.catalog import trash
+from sqlalchemy import Connection
+
+from rackmsr_coordinator.catalog import marks, members
 from rackmsr_coordinator.catalog.database import Database
-from rackmsr_coordinator.catalog.schema import Membership
-from rackmsr_coordinator.catalog.trash import File
+from rackmsr_coordinator.catalog.files import loose, trash
+from rackmsr_coordinator.catalog.files.loose import BATCH
+from rackmsr_coordinator.catalog.keys import verdicts
+from rackmsr_coordinator.catalog.schema import LooseState, Membership
+from rackmsr_coordinator.members import inquiries
 from rackmsr_coordinator.members.leases import Leases
-from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.members.roster import PROMPT_SECONDS, Roster
 from rackmsr_coordinator.members.topology import Agreement, Node
-from rackmsr_proto.errors import PeerFault, RackmsrError
+from rackmsr_coordinator.scheme import Scheme
+from rackmsr_coordinator.upkeep.copy_judge import CopyJudge
+from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.rpc import methods
-from rackmsr_proto.rpc.chores import Spawn
-from rackmsr_proto.v1.node_pb2 import ShardList
-from rackmsr_proto.v1.peer_pb2 import ShardId
+from rackmsr_proto.runtime.clock import Clock
+from rackmsr_proto.v1.node_pb2 import DeleteOrder
 
-log = logging.getLogger(__name__)
-
-
-def shard_list(files: Sequence[File]) -> ShardList:
-    return ShardList(shards=[ShardId(segment_id=file.segment_id, index=file.position) for file in files])
+# A verdict is kept between once and twice this long, by a clock that cannot jump.
+_VERDICT_SECONDS = 3600.0
 
 
 class Collector:
-    def __init__(self, catalog: Database, roster: Roster, leases: Leases, spawn: Spawn) -> None:
+    """Needs no lease: every step is fenced, so two at once only repeat each other."""
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        catalog: Database,
+        roster: Roster,
+        leases: Leases,
+        judge: CopyJudge,
+        clock: Clock,
+    ) -> None:
+        self._scheme = scheme
         self._catalog = catalog
         self._roster = roster
         self._leases = leases
-        self._spawn = spawn
-
-    async def abandon(self, files: Sequence[File]) -> bool:
-        """Remove a failed write's shards at once, so that no recovery can take it for one that succeeded.
-
-        Returns False if the catalog could not be told, in which case the write may yet be committed.
-        It goes on if its caller is cancelled, as by a client that hangs up.
-        """
-        return await asyncio.shield(self._spawn(self._abandon(files)))
-
-    async def _abandon(self, files: Sequence[File]) -> bool:
-        try:
-            by_node = defaultdict(list)
-            for file in await self._catalog.write(trash.abandon, files):
-                by_node[self._roster.nodes[file.node]].append(file)
-            await asyncio.gather(*(self._delete(node, own) for node, own in by_node.items() if node.up))
-        except RackmsrError as error:
-            log.warning("a failed write is left for the collector: %s", error)
-            return False
-        return True
+        self._judge = judge
+        self._clock = clock
+        # A moment, and the last number before it.
+        self._checkpoint = clock.monotonic(), roster.marks.last_number
 
     async def collect(self) -> bool:
         """One round. Returns whether more is waiting."""
-        catalog = self._catalog
-        more = False
-        if await catalog.read(trash.anything_due):
-            async with self._leases.lease("collect") as mine:
-                if mine:
-                    # Durable first: a power cut must not bring back a segment whose files are gone.
-                    counts = [
-                        await catalog.write(trash.trash_garbage, set(self._leases.held)),
-                        # A tombstone may be hiding a version that only the nodes know.
-                        await catalog.write(trash.retire_tombstones)
-                        if self._roster.agreement() is Agreement.CURRENT
-                        else 0,
-                        await catalog.jot(trash.forget),
-                    ]
-                    more = max(counts) >= trash.BATCH
-        nodes = self._roster.nodes
-        reachable = [node.id for node in nodes.values() if node.up or node.membership == Membership.DRAINED]
-        littered = await catalog.read(trash.littered_nodes, reachable)
-        return any(await asyncio.gather(*(self._empty_trash(nodes[node]) for node in littered))) or more
+        catalog, roster = self._catalog, self._roster
+        # Nothing that waits for a node that is down is looked at.
+        reachable = [
+            node.id for node in roster.nodes.values() if node.up or node.membership == Membership.DRAINED
+        ]
+        due, waiting = await catalog.read(lambda db: (trash.due(db), loose.newest(db, reachable)))
+        counts = [0]
+        # Durable first: a power cut must not bring back a segment whose files are gone.
+        if due.garbage:
+            counts.append(await catalog.write(trash.trash_garbage, set(self._leases.held)))
+        if due.stalled and self._is_vouched_for():
+            evidence = roster.marks.era, roster.highest_number()
+            counts.append(await catalog.write(_trash_stalled, set(self._leases.held), *evidence))
+        if due.forgotten:
+            counts.append(await catalog.jot(trash.forget))
+        copied = {node: stamp for (state, node), stamp in waiting.items() if state == LooseState.COPY}
+        if await self._judge.settle(copied) or any(counts):
+            waiting = await catalog.read(loose.newest, reachable)
+        littered = [roster.nodes[node] for state, node in sorted(waiting) if state == LooseState.TRASH]
+        more = any(await asyncio.gather(*map(self._empty_trash, littered)))
+        return await self._forget_verdicts() or more or max(counts) >= BATCH
+
+    def _is_vouched_for(self) -> bool:
+        """Whether a write that the catalog has as unfinished really is: in an old copy it may not be.
+
+        A record of its commit would show on some node, unless more are unseen than a write could do without.
+        """
+        nodes, scheme = self._roster.serving(), self._scheme
+        unseen = sum(node.active and node.agreement is Agreement.UNCHECKED for node in nodes)
+        return (
+            self._roster.agreement() is not Agreement.BEHIND
+            and unseen <= scheme.profile.n - scheme.write_quorum
+        )
 
     async def _empty_trash(self, node: Node) -> bool:
-        # The lease keeps a second coordinator from deleting a file after it has been written anew.
-        async with self._leases.lease(f"trash {node.name}") as mine:
-            files = await self._catalog.read(trash.due_on, node.id) if mine else []
-            if not (files and await self._delete(node, files)):
-                return False
-            await self._catalog.jot(trash.confirm, files)
-            return len(files) == trash.BATCH
-
-    async def _delete(self, node: Node, files: Sequence[File]) -> bool:
         try:
-            if node.membership != Membership.DRAINED:
-                await self._roster.peer(node).call(methods.DELETE_SHARDS, shard_list(files))
+            if node.membership == Membership.DRAINED:
+                files = await self._catalog.read(loose.trash_on, node.id)
+            else:
+                peer = self._roster.peer(node)
+                ticket = (await peer.ping(PROMPT_SECONDS)).ticket  # Before the catalog is read.
+                files = await self._catalog.read(loose.trash_on, node.id)
+                order = DeleteOrder(shards=inquiries.shard_ids(files), ticket=ticket)
+                refused = inquiries.names((await peer.call(methods.DELETE_SHARDS, order)).shards)
+                files = {file: stamp for file, stamp in files.items() if file[1:] not in refused}
         except PeerFault as error:
             await self._roster.blame(error.fault)
             return False
-        return True
+        await self._catalog.jot(trash.confirm, files)
+        return len(files) == BATCH
+
+    async def _forget_verdicts(self) -> bool:
+        moment, number = self._checkpoint
+        if self._clock.monotonic() < moment + _VERDICT_SECONDS:
+            return False
+        if await self._catalog.jot(verdicts.forget, number) == verdicts.BATCH:
+            return True
+        self._checkpoint = self._clock.monotonic(), self._roster.marks.last_number
+        return False
+
+
+def _trash_stalled(db: Connection, held: Collection[bytes], era: int, highest: int) -> int:
+    flagged = {node.id for node in members.load(db).nodes if node.unknown_records}
+    if marks.observe(db, highest).era != era or flagged & members.serving(db):
+        return 0
+    return trash.trash_stalled(db, held)

@@ -1,33 +1,32 @@
-"""Holds a node's files against the catalog, a page at a time and in both directions."""
+"""Holds a node's files and its journal against the catalog, a page at a time and in both directions."""
 
 import asyncio
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
 
-from rackmsr_coordinator.catalog import damage, members, stray_files, trash
+from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage, orphans, second_copies
+from rackmsr_coordinator.catalog.files.loose import File
 from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState
-from rackmsr_coordinator.catalog.segments import Shard
-from rackmsr_coordinator.catalog.trash import File
+from rackmsr_coordinator.journal.auditor import Auditor
+from rackmsr_coordinator.members import inquiries
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
-from rackmsr_coordinator.upkeep.collector import shard_list
 from rackmsr_proto import limits
-from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.chores import Spawn
-from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Empty
 
 log = logging.getLogger(__name__)
 
 
 class Reconciler:
-    def __init__(self, catalog: Database, roster: Roster, clock: Clock, spawn: Spawn) -> None:
+    def __init__(self, catalog: Database, roster: Roster, auditor: Auditor, spawn: Spawn) -> None:
         self._catalog = catalog
         self._roster = roster
-        self._clock = clock
+        self._auditor = auditor
         self._spawn = spawn
         self._running: dict[int, asyncio.Task[None]] = {}
         # By node, the segments to look at again.
@@ -40,11 +39,8 @@ class Reconciler:
             return []
         for node in roster.serving():
             task = self._running.get(node.id)
-            if (
-                node.up
-                and node.report.incarnation != node.settled_incarnation
-                and (task is None or task.done())
-            ):
+            has_changed = node.report.incarnation != node.settled_incarnation or _awaits_audit(node)
+            if node.up and has_changed and (task is None or task.done()):
                 self._running[node.id] = self._spawn(self._take_in_change(node))
         return [task for task in self._running.values() if not task.done()]
 
@@ -80,6 +76,10 @@ class Reconciler:
         """
         catalog, incarnation = self._catalog, node.report.incarnation
         try:
+            if _awaits_audit(node):
+                await self._auditor.audit(node)
+            if incarnation == node.settled_incarnation:
+                return
             busy = await catalog.read(damage.being_written)
             if node.compared_incarnation == incarnation:
                 unsettled = self._unsettled[node.id]
@@ -95,6 +95,8 @@ class Reconciler:
                 node.settled_incarnation = incarnation
         except PeerFault as error:
             await self._roster.blame(error.fault)
+        except RackmsrError as error:
+            log.warning("could not check the files of %s: %s", node.name, error)
         except Exception:
             log.exception("could not check the files of %s", node.name)
 
@@ -107,7 +109,7 @@ class Reconciler:
 
     async def _compare(self, node: Node, held: Sequence[damage.Held]) -> None:
         files = [File(node.id, shard.segment_id, shard.position) for shard in held]
-        absent = await self.absent(node, files) if files else set()
+        absent = await inquiries.absent(self._roster, node, files)
         gone, back = [], []
         for shard in held:
             name = (shard.segment_id, shard.position)
@@ -127,31 +129,14 @@ class Reconciler:
         catalog, unknown = self._catalog, 0
         async for page in self._roster.peer(node).stream(methods.INVENTORY, Empty()):
             files = [File(node.id, shard.segment_id, shard.index) for shard in page.shards]
-            found = await catalog.read(stray_files.sort_files, files)
+            found = await catalog.read(second_copies.sort_files, files)
             unknown += len(found.unknown)
             if note_unknown:
-                await catalog.jot(stray_files.add_sightings, found.unknown)
-            if found.late:
-                await catalog.jot(trash.add, found.late, self._clock.time())
-            if found.elsewhere:
-                await self._settle_copies(found.elsewhere)
+                await catalog.jot(orphans.add_sightings, found.unknown + found.undescribed)
+            if strays := found.late + found.elsewhere:
+                await catalog.jot(second_copies.take_note, strays)
         return unknown
 
-    async def _settle_copies(self, copies: Sequence[tuple[File, Shard]]) -> None:
-        nodes = self._roster.nodes
-        by_holder: defaultdict[int, list[File]] = defaultdict(list)
-        for file, shard in copies:
-            by_holder[shard.node].append(file)
-        rack_of = {node.id: node.rack for node in nodes.values()}
-        for holder, files in by_holder.items():
-            # The catalog may be an old one, so a copy goes only if the other is seen to be there.
-            absent = await self.absent(nodes[holder], files) if nodes[holder].up else None
-            if absent:
-                await self._catalog.jot(damage.mark, holder, list(absent), ShardState.MISSING)
-            for file in files:
-                seen = absent is not None and (file.segment_id, file.position) not in absent
-                await self._catalog.jot(stray_files.settle_copy, file, rack_of, holder if seen else None)
 
-    async def absent(self, node: Node, files: Sequence[File]) -> set[tuple[bytes, int]]:
-        reply = await self._roster.peer(node).call(methods.FIND_MISSING, shard_list(files))
-        return {(shard.segment_id, shard.index) for shard in reply.shards}
+def _awaits_audit(node: Node) -> bool:
+    return not (node.is_audited or node.report.journal.failure)

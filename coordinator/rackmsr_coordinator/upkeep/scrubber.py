@@ -2,47 +2,32 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator.catalog import damage, members, segments
+from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage, segments
+from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.catalog.schema import ShardState
-from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.journal.auditor import Auditor
+from rackmsr_coordinator.journal.recorder import Recorder
+from rackmsr_coordinator.members import inquiries
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
-from rackmsr_proto.errors import PeerFault
-from rackmsr_proto.rpc import methods
+from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import ScrubReport
-from rackmsr_proto.v1.node_pb2 import VerifyRequest
-from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
+from rackmsr_proto.v1.peer_pb2 import Fault
 
 log = logging.getLogger(__name__)
 
 # The background scrub saves its place after each page.
 _PAGE_SHARDS = 100
 _FINDINGS_KEPT = 100
-
-
-async def verify(
-    roster: Roster, node: Node, shards: Sequence[tuple[Stored, int]], rate: int = 0
-) -> list[Fault]:
-    """Check these (segment, index) on their node, and mark the bad ones. Raises PeerFault if it is down."""
-    request = VerifyRequest(bytes_per_second=rate)
-    for segment, index in shards:
-        request.shards.append(ShardId(segment_id=segment.id, index=index))
-        request.digests.append(segment.message.digests[index])
-    faults = []
-    async for verdict in roster.peer(node).stream(methods.VERIFY, request):
-        if verdict.HasField("fault"):
-            faults.append(verdict.fault)
-            await roster.blame(verdict.fault)
-    return faults
 
 
 class Scrubber:
@@ -52,6 +37,8 @@ class Scrubber:
         roster: Roster,
         leases: Leases,
         reconciler: Reconciler,
+        recorder: Recorder,
+        auditor: Auditor,
         clock: Clock,
         spawn: Spawn,
         *,
@@ -62,6 +49,8 @@ class Scrubber:
         self._roster = roster
         self._leases = leases
         self._reconciler = reconciler
+        self._recorder = recorder
+        self._auditor = auditor
         self._clock = clock
         self._spawn = spawn
         self._bytes_per_second = bytes_per_second
@@ -70,6 +59,7 @@ class Scrubber:
 
     async def scrub_all(self) -> ScrubReport:
         await self._reconciler.catch_up()
+        await self._recorder.note()
         report = ScrubReport()
 
         async def scrub(node: Node) -> None:
@@ -77,6 +67,7 @@ class Scrubber:
                 after: int | None = 0
                 while after is not None:
                     after = await self._scrub_page(node, after, 0, report)
+                await self._scrub_journal(node, report)
             except PeerFault as error:
                 report.skipped_nodes.append(node.name)
                 await self._roster.blame(error.fault)
@@ -90,8 +81,23 @@ class Scrubber:
         """Begin or resume the background pass over each node whose turn has come."""
         for node in self._roster.serving() if self._bytes_per_second else ():
             task = self._running.get(node.id)
-            if node.up and node.scrub_due <= self._clock.time() and (task is None or task.done()):
+            if node.up and self._is_due(node.scrub_due) and (task is None or task.done()):
                 self._running[node.id] = self._spawn(self._in_background(node))
+
+    def _is_due(self, moment: float) -> bool:
+        """One that lies more than a whole rest ahead was written by a wrong clock."""
+        return not 0 < moment - self._clock.time() <= self._interval_seconds + members.LEASE_SECONDS
+
+    async def _scrub_journal(self, node: Node, report: ScrubReport) -> None:
+        if failure := node.report.journal.failure:
+            report.findings.append(f"{node.name}: the journal cannot be read: {failure}")
+            return
+        found = await self._auditor.audit(node)
+        report.checked_copies += found.sound + found.rotten
+        report.corrupt_shards += found.rotten
+        report.missing_shards += found.missing
+        if found.rotten:
+            report.findings.append(f"{node.name}: {found.rotten:,} of its journal's entries cannot be read")
 
     async def _in_background(self, node: Node) -> None:
         try:
@@ -100,17 +106,20 @@ class Scrubber:
                     await self._resume(node)
         except PeerFault as error:
             await self._roster.blame(error.fault)
+        except RackmsrError as error:
+            log.warning("the scrub of %s stopped: %s", node.name, error)
         except Exception:
             log.exception("the scrub of %s stopped", node.name)
 
     async def _resume(self, node: Node) -> None:
         catalog = self._catalog
         saved = next(row for row in (await catalog.read(members.load)).nodes if row.id == node.id)
-        if saved.scrub_due > self._clock.time():  # Another coordinator has just finished it.
+        if not self._is_due(saved.scrub_due):  # Another coordinator has just finished it.
             return
         after = saved.scrub_after
         while after := await self._scrub_page(node, after, self._bytes_per_second, ScrubReport()) or 0:
             await catalog.jot(members.update_node, node.id, scrub_after=after)
+        await self._scrub_journal(node, ScrubReport())
         await self._reconciler.reconcile(node)
         node.scrub_due = self._clock.time() + self._interval_seconds
         await catalog.jot(members.update_node, node.id, scrub_after=0, scrub_due=node.scrub_due)
@@ -130,11 +139,11 @@ class Scrubber:
         present = [
             (stored[shard.serial], shard.position) for shard in held if shard.state != ShardState.MISSING
         ]
-        faults = await verify(self._roster, node, present, rate)
+        faults = await inquiries.verify(self._roster, node, present, rate)
         corrupt = [fault.message for fault in faults if fault.kind == Fault.SHARD_CORRUPT]
         missing = len(held) - len(present) + len(faults) - len(corrupt)
         report.checked_shards += len(held) - missing
         report.missing_shards += missing
         report.corrupt_shards += len(corrupt)
-        report.findings.extend(corrupt[: _FINDINGS_KEPT - len(report.findings)])
+        report.findings.extend(corrupt[: max(0, _FINDINGS_KEPT - len(report.findings))])
         return held[-1].serial

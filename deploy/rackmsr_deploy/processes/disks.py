@@ -9,6 +9,8 @@ from pathlib import Path
 from rackmsr_deploy.folder import remove
 
 _CORRUPTED_SHARDS = 3
+# Past the header and the marks with which each of its files begins.
+_JOURNAL_START = 80
 # A running node may write into a folder while it is being emptied.
 _WIPE_ATTEMPTS = 5
 
@@ -31,12 +33,17 @@ def wipe(data_dir: Path) -> None:
 
 
 def corrupt(data_dir: Path) -> int:
-    """Flip one byte in each of a few shards. Returns in how many."""
+    """Flip one byte in each of a few shards, or with none in the journal. Returns in how many files."""
+    shards = heapq.nlargest(_CORRUPTED_SHARDS, data_dir.glob("shards/*.*"), lambda _: random.random())
     flipped = 0
-    for path in heapq.nlargest(_CORRUPTED_SHARDS, data_dir.glob("shards/*.*"), lambda _: random.random()):
+    for path in shards or data_dir.glob("journal.*"):
         with suppress(FileNotFoundError), path.open("r+b", buffering=0) as file:
-            if size := os.fstat(file.fileno()).st_size:
-                offset = random.randrange(size)
+            # A journal ends in zeros that are only allocated ahead.
+            start, end = (
+                (0, path.stat().st_size) if shards else (_JOURNAL_START, len(file.read().rstrip(b"\0")))
+            )
+            if start < end:
+                offset = random.randrange(start, end)
                 os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 0xFF]), offset)
                 flipped += 1
     return flipped

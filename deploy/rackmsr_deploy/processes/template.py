@@ -61,7 +61,7 @@ def _become(line: int, log: int) -> str:
     os.dup2(log, 2)
     os.close(log)
     sys.orig_argv, sys.argv = command, command[command.index("-m") + 1 :]
-    return sys.argv[0]
+    return str(sys.argv[0])
 
 
 def _show(command: list[str]) -> None:

@@ -1,7 +1,7 @@
 """Carries small requests to a node in batches, over one call that stays open.
 
-Opening a call costs several times as much as a message on an open one, and a small object needs one for
-each shard. One batch travels at a time, so requests that arrive meanwhile share the next.
+Opening a call costs several times as much as a message on an open one. One batch travels at a time, so
+requests that arrive meanwhile share the next.
 """
 
 import asyncio
@@ -56,9 +56,7 @@ class Shuttle:
     async def _run(self) -> None:
         try:
             while self._waiting:
-                count = min(len(self._waiting), limits.BATCH_ENTRIES)
-                aboard = [self._waiting.popleft() for _ in range(count)]
-                if aboard := [passenger for passenger in aboard if not passenger.reply.done()]:
+                if aboard := self._board():
                     await self._carry(aboard)
                 if not self._waiting:
                     self._arrival.clear()
@@ -68,6 +66,17 @@ class Shuttle:
         finally:
             self._running = False
             self._hang_up()
+
+    def _board(self) -> list[_Passenger]:
+        aboard: list[_Passenger] = []
+        size = 0
+        while self._waiting and len(aboard) < limits.BATCH_ENTRIES:
+            size += len(self._waiting[0].request)
+            if aboard and size > limits.MESSAGE_BYTES // 2:
+                break
+            if not (passenger := self._waiting.popleft()).reply.done():
+                aboard.append(passenger)
+        return aboard
 
     async def _carry(self, aboard: list[_Passenger]) -> None:
         batch = Batch()

@@ -16,7 +16,7 @@ from rackmsr_proto.rpc.meter import Tally
 from rackmsr_proto.rpc.methods import Method
 from rackmsr_proto.rpc.peers import Patience, Peer, usual_patience
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest, WriteRequest
-from rackmsr_proto.v1.peer_pb2 import ShardId
+from rackmsr_proto.v1.peer_pb2 import ShardId, Ticket
 
 # Senders gather small pieces into messages of about this size.
 BATCH_BYTES = 256 << 10
@@ -110,8 +110,18 @@ class SmallInflow:
 class Outflow:
     """Shards on their way to one node, one after another. Buffers must not change until they are sent."""
 
-    def __init__(self, peer: Peer, tally: Tally, patience: Patience = usual_patience) -> None:
+    def __init__(
+        self,
+        peer: Peer,
+        ticket: Ticket,
+        tally: Tally,
+        patience: Patience = usual_patience,
+        *,
+        frees_space: bool = False,
+    ) -> None:
         self.peer = peer
+        self._ticket = ticket
+        self._frees_space = frees_space
         self._tally = tally
         self._patience = patience
         self._call: Any = None
@@ -170,6 +180,6 @@ class Outflow:
         return raw
 
     def _start_message(self) -> None:
-        self._fields = WriteRequest()
+        self._fields = WriteRequest(ticket=self._ticket, frees_space=self._frees_space)
         self._data: list[Buffer] = []
         self._size = 0

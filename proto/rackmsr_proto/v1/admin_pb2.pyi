@@ -17,7 +17,7 @@ class StatusRequest(_message.Message):
 class StatusReply(_message.Message):
     __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum")
     class Node(_message.Message):
-        __slots__ = ("name", "rack", "address", "state", "membership", "detail", "shards", "missing_shards", "stored_bytes", "free_bytes", "capacity_bytes")
+        __slots__ = ("name", "rack", "address", "state", "membership", "detail", "shards", "missing_shards", "stored_bytes", "free_bytes", "capacity_bytes", "journal_bytes")
         NAME_FIELD_NUMBER: _ClassVar[int]
         RACK_FIELD_NUMBER: _ClassVar[int]
         ADDRESS_FIELD_NUMBER: _ClassVar[int]
@@ -29,6 +29,7 @@ class StatusReply(_message.Message):
         STORED_BYTES_FIELD_NUMBER: _ClassVar[int]
         FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
         CAPACITY_BYTES_FIELD_NUMBER: _ClassVar[int]
+        JOURNAL_BYTES_FIELD_NUMBER: _ClassVar[int]
         name: str
         rack: str
         address: str
@@ -40,7 +41,8 @@ class StatusReply(_message.Message):
         stored_bytes: int
         free_bytes: int
         capacity_bytes: int
-        def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[str] = ..., membership: _Optional[str] = ..., detail: _Optional[str] = ..., shards: _Optional[int] = ..., missing_shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ...) -> None: ...
+        journal_bytes: int
+        def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[str] = ..., membership: _Optional[str] = ..., detail: _Optional[str] = ..., shards: _Optional[int] = ..., missing_shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., journal_bytes: _Optional[int] = ...) -> None: ...
     class Rack(_message.Message):
         __slots__ = ("name", "relayer_address", "relayer_state")
         NAME_FIELD_NUMBER: _ClassVar[int]
@@ -115,7 +117,7 @@ class RepairRequest(_message.Message):
     def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ...) -> None: ...
 
 class RepairReport(_message.Message):
-    __slots__ = ("strategy", "dry_run", "automatic", "finished_ns", "seconds", "rebuilt_shards", "rebuilt_bytes", "cross_rack_payload_bytes", "cross_rack_wire_bytes", "helper_read_bytes", "predicted_bytes", "cut_set_bound_bytes", "plain_bytes", "cases", "unrecoverable", "faults", "waiting", "cut_set_bound_applies")
+    __slots__ = ("strategy", "dry_run", "automatic", "finished_ns", "seconds", "rebuilt_shards", "rebuilt_bytes", "cross_rack_payload_bytes", "cross_rack_wire_bytes", "helper_read_bytes", "predicted_bytes", "cut_set_bound_bytes", "plain_bytes", "cases", "unrecoverable", "faults", "waiting", "cut_set_bound_applies", "restored_copies")
     class Case(_message.Message):
         __slots__ = ("case", "reason", "segments", "lost_shards", "predicted_bytes", "steps")
         CASE_FIELD_NUMBER: _ClassVar[int]
@@ -149,6 +151,7 @@ class RepairReport(_message.Message):
     FAULTS_FIELD_NUMBER: _ClassVar[int]
     WAITING_FIELD_NUMBER: _ClassVar[int]
     CUT_SET_BOUND_APPLIES_FIELD_NUMBER: _ClassVar[int]
+    RESTORED_COPIES_FIELD_NUMBER: _ClassVar[int]
     strategy: str
     dry_run: bool
     automatic: bool
@@ -167,21 +170,32 @@ class RepairReport(_message.Message):
     faults: _containers.RepeatedScalarFieldContainer[str]
     waiting: _containers.RepeatedScalarFieldContainer[str]
     cut_set_bound_applies: bool
-    def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., automatic: _Optional[bool] = ..., finished_ns: _Optional[int] = ..., seconds: _Optional[float] = ..., rebuilt_shards: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ..., cross_rack_wire_bytes: _Optional[int] = ..., helper_read_bytes: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., cut_set_bound_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., cases: _Optional[_Iterable[_Union[RepairReport.Case, _Mapping]]] = ..., unrecoverable: _Optional[_Iterable[str]] = ..., faults: _Optional[_Iterable[str]] = ..., waiting: _Optional[_Iterable[str]] = ..., cut_set_bound_applies: _Optional[bool] = ...) -> None: ...
+    restored_copies: int
+    def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., automatic: _Optional[bool] = ..., finished_ns: _Optional[int] = ..., seconds: _Optional[float] = ..., rebuilt_shards: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ..., cross_rack_wire_bytes: _Optional[int] = ..., helper_read_bytes: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., cut_set_bound_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., cases: _Optional[_Iterable[_Union[RepairReport.Case, _Mapping]]] = ..., unrecoverable: _Optional[_Iterable[str]] = ..., faults: _Optional[_Iterable[str]] = ..., waiting: _Optional[_Iterable[str]] = ..., cut_set_bound_applies: _Optional[bool] = ..., restored_copies: _Optional[int] = ...) -> None: ...
 
 class ScrubReport(_message.Message):
-    __slots__ = ("checked_shards", "corrupt_shards", "missing_shards", "skipped_nodes", "findings")
+    __slots__ = ("checked_shards", "corrupt_shards", "missing_shards", "skipped_nodes", "findings", "checked_copies")
     CHECKED_SHARDS_FIELD_NUMBER: _ClassVar[int]
     CORRUPT_SHARDS_FIELD_NUMBER: _ClassVar[int]
     MISSING_SHARDS_FIELD_NUMBER: _ClassVar[int]
     SKIPPED_NODES_FIELD_NUMBER: _ClassVar[int]
     FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    CHECKED_COPIES_FIELD_NUMBER: _ClassVar[int]
     checked_shards: int
     corrupt_shards: int
     missing_shards: int
     skipped_nodes: _containers.RepeatedScalarFieldContainer[str]
     findings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, checked_shards: _Optional[int] = ..., corrupt_shards: _Optional[int] = ..., missing_shards: _Optional[int] = ..., skipped_nodes: _Optional[_Iterable[str]] = ..., findings: _Optional[_Iterable[str]] = ...) -> None: ...
+    checked_copies: int
+    def __init__(self, checked_shards: _Optional[int] = ..., corrupt_shards: _Optional[int] = ..., missing_shards: _Optional[int] = ..., skipped_nodes: _Optional[_Iterable[str]] = ..., findings: _Optional[_Iterable[str]] = ..., checked_copies: _Optional[int] = ...) -> None: ...
+
+class PackReport(_message.Message):
+    __slots__ = ("packed_objects", "reclaimed_bytes")
+    PACKED_OBJECTS_FIELD_NUMBER: _ClassVar[int]
+    RECLAIMED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    packed_objects: int
+    reclaimed_bytes: int
+    def __init__(self, packed_objects: _Optional[int] = ..., reclaimed_bytes: _Optional[int] = ...) -> None: ...
 
 class RecoverRequest(_message.Message):
     __slots__ = ("discard_orphans",)

@@ -1,4 +1,5 @@
 from rackmsr_proto.v1 import peer_pb2 as _peer_pb2
+from rackmsr_proto.v1 import storage_pb2 as _storage_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -8,12 +9,16 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class WriteRequest(_message.Message):
-    __slots__ = ("data", "pieces")
+    __slots__ = ("data", "pieces", "ticket", "frees_space")
     DATA_FIELD_NUMBER: _ClassVar[int]
     PIECES_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
+    FREES_SPACE_FIELD_NUMBER: _ClassVar[int]
     data: bytes
     pieces: _containers.RepeatedCompositeFieldContainer[Piece]
-    def __init__(self, data: _Optional[bytes] = ..., pieces: _Optional[_Iterable[_Union[Piece, _Mapping]]] = ...) -> None: ...
+    ticket: _peer_pb2.Ticket
+    frees_space: bool
+    def __init__(self, data: _Optional[bytes] = ..., pieces: _Optional[_Iterable[_Union[Piece, _Mapping]]] = ..., ticket: _Optional[_Union[_peer_pb2.Ticket, _Mapping]] = ..., frees_space: _Optional[bool] = ...) -> None: ...
 
 class Piece(_message.Message):
     __slots__ = ("shard", "layers", "width", "segment")
@@ -34,16 +39,20 @@ class ReadRequest(_message.Message):
     def __init__(self, ranges: _Optional[_Iterable[_Union[ShardRange, _Mapping]]] = ...) -> None: ...
 
 class ShardRange(_message.Message):
-    __slots__ = ("shard", "first_stripe", "stripe_count", "layers")
+    __slots__ = ("shard", "first_stripe", "stripe_count", "layers", "first_column", "columns")
     SHARD_FIELD_NUMBER: _ClassVar[int]
     FIRST_STRIPE_FIELD_NUMBER: _ClassVar[int]
     STRIPE_COUNT_FIELD_NUMBER: _ClassVar[int]
     LAYERS_FIELD_NUMBER: _ClassVar[int]
+    FIRST_COLUMN_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     shard: _peer_pb2.ShardId
     first_stripe: int
     stripe_count: int
     layers: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, shard: _Optional[_Union[_peer_pb2.ShardId, _Mapping]] = ..., first_stripe: _Optional[int] = ..., stripe_count: _Optional[int] = ..., layers: _Optional[_Iterable[int]] = ...) -> None: ...
+    first_column: int
+    columns: int
+    def __init__(self, shard: _Optional[_Union[_peer_pb2.ShardId, _Mapping]] = ..., first_stripe: _Optional[int] = ..., stripe_count: _Optional[int] = ..., layers: _Optional[_Iterable[int]] = ..., first_column: _Optional[int] = ..., columns: _Optional[int] = ...) -> None: ...
 
 class ReadReply(_message.Message):
     __slots__ = ("data", "read_bytes")
@@ -85,6 +94,14 @@ class ShardList(_message.Message):
     shards: _containers.RepeatedCompositeFieldContainer[_peer_pb2.ShardId]
     def __init__(self, shards: _Optional[_Iterable[_Union[_peer_pb2.ShardId, _Mapping]]] = ...) -> None: ...
 
+class DeleteOrder(_message.Message):
+    __slots__ = ("shards", "ticket")
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
+    shards: _containers.RepeatedCompositeFieldContainer[_peer_pb2.ShardId]
+    ticket: _peer_pb2.Ticket
+    def __init__(self, shards: _Optional[_Iterable[_Union[_peer_pb2.ShardId, _Mapping]]] = ..., ticket: _Optional[_Union[_peer_pb2.Ticket, _Mapping]] = ...) -> None: ...
+
 class Description(_message.Message):
     __slots__ = ("segment",)
     SEGMENT_FIELD_NUMBER: _ClassVar[int]
@@ -106,3 +123,27 @@ class Verdict(_message.Message):
     FAULT_FIELD_NUMBER: _ClassVar[int]
     fault: _peer_pb2.Fault
     def __init__(self, fault: _Optional[_Union[_peer_pb2.Fault, _Mapping]] = ...) -> None: ...
+
+class JournalRequest(_message.Message):
+    __slots__ = ("with_contents",)
+    WITH_CONTENTS_FIELD_NUMBER: _ClassVar[int]
+    with_contents: bool
+    def __init__(self, with_contents: _Optional[bool] = ...) -> None: ...
+
+class JournalPage(_message.Message):
+    __slots__ = ("report", "entries")
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    report: _peer_pb2.PingReply
+    entries: _containers.RepeatedCompositeFieldContainer[_storage_pb2.Entry]
+    def __init__(self, report: _Optional[_Union[_peer_pb2.PingReply, _Mapping]] = ..., entries: _Optional[_Iterable[_Union[_storage_pb2.Entry, _Mapping]]] = ...) -> None: ...
+
+class TrimOrder(_message.Message):
+    __slots__ = ("incarnation", "packed", "voided")
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    PACKED_FIELD_NUMBER: _ClassVar[int]
+    VOIDED_FIELD_NUMBER: _ClassVar[int]
+    incarnation: str
+    packed: int
+    voided: int
+    def __init__(self, incarnation: _Optional[str] = ..., packed: _Optional[int] = ..., voided: _Optional[int] = ...) -> None: ...

@@ -15,18 +15,50 @@ class PingRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class PingReply(_message.Message):
-    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes")
+    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes", "ticket", "journal")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
     STORED_BYTES_FIELD_NUMBER: _ClassVar[int]
     FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
     CAPACITY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
+    JOURNAL_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
     shards: int
     stored_bytes: int
     free_bytes: int
     capacity_bytes: int
-    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ...) -> None: ...
+    ticket: Ticket
+    journal: JournalReport
+    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ..., journal: _Optional[_Union[JournalReport, _Mapping]] = ...) -> None: ...
+
+class Ticket(_message.Message):
+    __slots__ = ("life", "changes")
+    LIFE_FIELD_NUMBER: _ClassVar[int]
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
+    life: int
+    changes: int
+    def __init__(self, life: _Optional[int] = ..., changes: _Optional[int] = ...) -> None: ...
+
+class JournalReport(_message.Message):
+    __slots__ = ("highest", "packed", "voided", "next_trim", "used_bytes", "free_bytes", "reserve_bytes", "failure")
+    HIGHEST_FIELD_NUMBER: _ClassVar[int]
+    PACKED_FIELD_NUMBER: _ClassVar[int]
+    VOIDED_FIELD_NUMBER: _ClassVar[int]
+    NEXT_TRIM_FIELD_NUMBER: _ClassVar[int]
+    USED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    RESERVE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    highest: int
+    packed: int
+    voided: int
+    next_trim: int
+    used_bytes: int
+    free_bytes: int
+    reserve_bytes: int
+    failure: str
+    def __init__(self, highest: _Optional[int] = ..., packed: _Optional[int] = ..., voided: _Optional[int] = ..., next_trim: _Optional[int] = ..., used_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., reserve_bytes: _Optional[int] = ..., failure: _Optional[str] = ...) -> None: ...
 
 class Endpoint(_message.Message):
     __slots__ = ("name", "rack", "address")
@@ -55,11 +87,13 @@ class Fault(_message.Message):
         SHARD_CORRUPT: _ClassVar[Fault.Kind]
         DISK_FULL: _ClassVar[Fault.Kind]
         WRONG_RESULT: _ClassVar[Fault.Kind]
+        STALE: _ClassVar[Fault.Kind]
     PEER_FAILED: Fault.Kind
     SHARD_MISSING: Fault.Kind
     SHARD_CORRUPT: Fault.Kind
     DISK_FULL: Fault.Kind
     WRONG_RESULT: Fault.Kind
+    STALE: Fault.Kind
     KIND_FIELD_NUMBER: _ClassVar[int]
     PEER_FIELD_NUMBER: _ClassVar[int]
     SHARD_FIELD_NUMBER: _ClassVar[int]

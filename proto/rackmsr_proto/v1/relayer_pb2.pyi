@@ -39,7 +39,7 @@ class Step(_message.Message):
     def __init__(self, host: _Optional[int] = ..., rebuilds: _Optional[_Iterable[int]] = ..., sources: _Optional[_Iterable[int]] = ..., method: _Optional[str] = ..., words: _Optional[_Iterable[_Union[Step.Word, _Mapping]]] = ..., roots: _Optional[_Iterable[_Union[Step.Root, _Mapping]]] = ...) -> None: ...
 
 class RebuildRequest(_message.Message):
-    __slots__ = ("jobs", "steps", "nodes", "relayers", "bytes_per_second")
+    __slots__ = ("jobs", "steps", "nodes", "relayers", "bytes_per_second", "tickets")
     class Job(_message.Message):
         __slots__ = ("segment", "step", "placement", "targets")
         SEGMENT_FIELD_NUMBER: _ClassVar[int]
@@ -56,12 +56,14 @@ class RebuildRequest(_message.Message):
     NODES_FIELD_NUMBER: _ClassVar[int]
     RELAYERS_FIELD_NUMBER: _ClassVar[int]
     BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    TICKETS_FIELD_NUMBER: _ClassVar[int]
     jobs: _containers.RepeatedCompositeFieldContainer[RebuildRequest.Job]
     steps: _containers.RepeatedCompositeFieldContainer[Step]
     nodes: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Endpoint]
     relayers: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Endpoint]
     bytes_per_second: int
-    def __init__(self, jobs: _Optional[_Iterable[_Union[RebuildRequest.Job, _Mapping]]] = ..., steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., relayers: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., bytes_per_second: _Optional[int] = ...) -> None: ...
+    tickets: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Ticket]
+    def __init__(self, jobs: _Optional[_Iterable[_Union[RebuildRequest.Job, _Mapping]]] = ..., steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., relayers: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., bytes_per_second: _Optional[int] = ..., tickets: _Optional[_Iterable[_Union[_peer_pb2.Ticket, _Mapping]]] = ...) -> None: ...
 
 class RebuildProgress(_message.Message):
     __slots__ = ("flows", "helper_read_bytes", "finished_jobs", "fault")

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1erackmsr_proto/v1/storage.proto\x12\nrackmsr.v1\"r\n\x07Profile\x12\r\n\x05racks\x18\x01 \x01(\r\x12\x16\n\x0enodes_per_rack\x18\x02 \x01(\r\x12\t\n\x01k\x18\x03 \x01(\r\x12\x0f\n\x07helpers\x18\x04 \x01(\r\x12\x0e\n\x06\x66\x61mily\x18\x05 \x01(\t\x12\x14\n\x0c\x63oefficients\x18\x06 \x01(\x0c\"J\n\x08Geometry\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\t\n\x01k\x18\x02 \x01(\r\x12\x0e\n\x06layers\x18\x03 \x01(\r\x12\x15\n\rsubchunk_size\x18\x04 \x01(\r\"\xcf\x01\n\x07Segment\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x12\n\ncluster_id\x18\x02 \x01(\t\x12$\n\x07profile\x18\x03 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12&\n\x08geometry\x18\x04 \x01(\x0b\x32\x14.rackmsr.v1.Geometry\x12\x0f\n\x07\x64igests\x18\x05 \x03(\x0c\x12\r\n\x05nodes\x18\x06 \x03(\t\x12\x10\n\x08write_id\x18\x07 \x01(\x0c\x12$\n\x07version\x18\x08 \x01(\x0b\x32\x13.rackmsr.v1.Version\"\x84\x02\n\x07Version\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x03\x12\x0f\n\x07\x64\x65leted\x18\x03 \x01(\x08\x12\x0c\n\x04size\x18\x04 \x01(\x04\x12\x13\n\x0bmodified_ns\x18\x05 \x01(\x03\x12\x0c\n\x04\x65tag\x18\x06 \x01(\t\x12*\n\nattributes\x18\x07 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12#\n\x07\x65xtents\x18\x08 \x03(\x0b\x32\x12.rackmsr.v1.Extent\x12\x1f\n\x05spans\x18\t \x03(\x0b\x32\x10.rackmsr.v1.Span\x12(\n\tcondition\x18\n \x01(\x0b\x32\x15.rackmsr.v1.Condition\")\n\tCondition\x12\x0e\n\x06\x61\x62sent\x18\x01 \x01(\x08\x12\x0c\n\x04\x65tag\x18\x02 \x01(\t\"\xdd\x02\n\nAttributes\x12\x14\n\x0c\x63ontent_type\x18\x01 \x01(\t\x12\x36\n\x08metadata\x18\x02 \x03(\x0b\x32$.rackmsr.v1.Attributes.MetadataEntry\x12\x38\n\tchecksums\x18\x03 \x03(\x0b\x32%.rackmsr.v1.Attributes.ChecksumsEntry\x12\x34\n\x07headers\x18\x04 \x03(\x0b\x32#.rackmsr.v1.Attributes.HeadersEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a.\n\x0cHeadersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"*\n\x06\x45xtent\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12\x0c\n\x04size\x18\x02 \x01(\x04\"\"\n\x04Span\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04xxh3\x18\x02 \x01(\x06\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1erackmsr_proto/v1/storage.proto\x12\nrackmsr.v1\"r\n\x07Profile\x12\r\n\x05racks\x18\x01 \x01(\r\x12\x16\n\x0enodes_per_rack\x18\x02 \x01(\r\x12\t\n\x01k\x18\x03 \x01(\r\x12\x0f\n\x07helpers\x18\x04 \x01(\r\x12\x0e\n\x06\x66\x61mily\x18\x05 \x01(\t\x12\x14\n\x0c\x63oefficients\x18\x06 \x01(\x0c\"J\n\x08Geometry\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\t\n\x01k\x18\x02 \x01(\r\x12\x0e\n\x06layers\x18\x03 \x01(\r\x12\x15\n\rsubchunk_size\x18\x04 \x01(\r\"\xf9\x01\n\x07Segment\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x12\n\ncluster_id\x18\x02 \x01(\t\x12$\n\x07profile\x18\x03 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12&\n\x08geometry\x18\x04 \x01(\x0b\x32\x14.rackmsr.v1.Geometry\x12\x0f\n\x07\x64igests\x18\x05 \x03(\x0c\x12\r\n\x05nodes\x18\x06 \x03(\t\x12\x10\n\x08write_id\x18\x07 \x01(\x0c\x12$\n\x07version\x18\x08 \x01(\x0b\x32\x13.rackmsr.v1.Version\x12\x18\n\x0bindex_start\x18\t \x01(\x04H\x00\x88\x01\x01\x42\x0e\n\x0c_index_start\"`\n\x06Record\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.Version\x12\r\n\x05start\x18\x02 \x01(\x04\x12\r\n\x05owner\x18\x03 \x01(\x0c\x12\x12\n\nverdict_id\x18\x04 \x01(\x0c\",\n\x05Index\x12#\n\x07records\x18\x01 \x03(\x0b\x32\x12.rackmsr.v1.Record\"K\n\x05\x45ntry\x12\x0e\n\x06number\x18\x01 \x01(\x03\x12\x10\n\x08\x63ontents\x18\x02 \x01(\x0c\x12 \n\x05index\x18\x03 \x01(\x0b\x32\x11.rackmsr.v1.Index\"\x84\x02\n\x07Version\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x03\x12\x0f\n\x07\x64\x65leted\x18\x03 \x01(\x08\x12\x0c\n\x04size\x18\x04 \x01(\x04\x12\x13\n\x0bmodified_ns\x18\x05 \x01(\x03\x12\x0c\n\x04\x65tag\x18\x06 \x01(\t\x12*\n\nattributes\x18\x07 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12#\n\x07\x65xtents\x18\x08 \x03(\x0b\x32\x12.rackmsr.v1.Extent\x12\x1f\n\x05spans\x18\t \x03(\x0b\x32\x10.rackmsr.v1.Span\x12(\n\tcondition\x18\n \x01(\x0b\x32\x15.rackmsr.v1.Condition\")\n\tCondition\x12\x0e\n\x06\x61\x62sent\x18\x01 \x01(\x08\x12\x0c\n\x04\x65tag\x18\x02 \x01(\t\"\xdd\x02\n\nAttributes\x12\x14\n\x0c\x63ontent_type\x18\x01 \x01(\t\x12\x36\n\x08metadata\x18\x02 \x03(\x0b\x32$.rackmsr.v1.Attributes.MetadataEntry\x12\x38\n\tchecksums\x18\x03 \x03(\x0b\x32%.rackmsr.v1.Attributes.ChecksumsEntry\x12\x34\n\x07headers\x18\x04 \x03(\x0b\x32#.rackmsr.v1.Attributes.HeadersEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a.\n\x0cHeadersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"*\n\x06\x45xtent\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12\x0c\n\x04size\x18\x02 \x01(\x04\"\"\n\x04Span\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04xxh3\x18\x02 \x01(\x06\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,21 +42,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GEOMETRY']._serialized_start=162
   _globals['_GEOMETRY']._serialized_end=236
   _globals['_SEGMENT']._serialized_start=239
-  _globals['_SEGMENT']._serialized_end=446
-  _globals['_VERSION']._serialized_start=449
-  _globals['_VERSION']._serialized_end=709
-  _globals['_CONDITION']._serialized_start=711
-  _globals['_CONDITION']._serialized_end=752
-  _globals['_ATTRIBUTES']._serialized_start=755
-  _globals['_ATTRIBUTES']._serialized_end=1104
-  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_start=959
-  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_end=1006
-  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_start=1008
-  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_end=1056
-  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_start=1058
-  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_end=1104
-  _globals['_EXTENT']._serialized_start=1106
-  _globals['_EXTENT']._serialized_end=1148
-  _globals['_SPAN']._serialized_start=1150
-  _globals['_SPAN']._serialized_end=1184
+  _globals['_SEGMENT']._serialized_end=488
+  _globals['_RECORD']._serialized_start=490
+  _globals['_RECORD']._serialized_end=586
+  _globals['_INDEX']._serialized_start=588
+  _globals['_INDEX']._serialized_end=632
+  _globals['_ENTRY']._serialized_start=634
+  _globals['_ENTRY']._serialized_end=709
+  _globals['_VERSION']._serialized_start=712
+  _globals['_VERSION']._serialized_end=972
+  _globals['_CONDITION']._serialized_start=974
+  _globals['_CONDITION']._serialized_end=1015
+  _globals['_ATTRIBUTES']._serialized_start=1018
+  _globals['_ATTRIBUTES']._serialized_end=1367
+  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_start=1222
+  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_end=1269
+  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_start=1271
+  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_end=1319
+  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_start=1321
+  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_end=1367
+  _globals['_EXTENT']._serialized_start=1369
+  _globals['_EXTENT']._serialized_end=1411
+  _globals['_SPAN']._serialized_start=1413
+  _globals['_SPAN']._serialized_end=1447
 # @@protoc_insertion_point(module_scope)

@@ -35,7 +35,7 @@ class Geometry(_message.Message):
     def __init__(self, size: _Optional[int] = ..., k: _Optional[int] = ..., layers: _Optional[int] = ..., subchunk_size: _Optional[int] = ...) -> None: ...
 
 class Segment(_message.Message):
-    __slots__ = ("id", "cluster_id", "profile", "geometry", "digests", "nodes", "write_id", "version")
+    __slots__ = ("id", "cluster_id", "profile", "geometry", "digests", "nodes", "write_id", "version", "index_start")
     ID_FIELD_NUMBER: _ClassVar[int]
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     PROFILE_FIELD_NUMBER: _ClassVar[int]
@@ -44,6 +44,7 @@ class Segment(_message.Message):
     NODES_FIELD_NUMBER: _ClassVar[int]
     WRITE_ID_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    INDEX_START_FIELD_NUMBER: _ClassVar[int]
     id: bytes
     cluster_id: str
     profile: Profile
@@ -52,7 +53,36 @@ class Segment(_message.Message):
     nodes: _containers.RepeatedScalarFieldContainer[str]
     write_id: bytes
     version: Version
-    def __init__(self, id: _Optional[bytes] = ..., cluster_id: _Optional[str] = ..., profile: _Optional[_Union[Profile, _Mapping]] = ..., geometry: _Optional[_Union[Geometry, _Mapping]] = ..., digests: _Optional[_Iterable[bytes]] = ..., nodes: _Optional[_Iterable[str]] = ..., write_id: _Optional[bytes] = ..., version: _Optional[_Union[Version, _Mapping]] = ...) -> None: ...
+    index_start: int
+    def __init__(self, id: _Optional[bytes] = ..., cluster_id: _Optional[str] = ..., profile: _Optional[_Union[Profile, _Mapping]] = ..., geometry: _Optional[_Union[Geometry, _Mapping]] = ..., digests: _Optional[_Iterable[bytes]] = ..., nodes: _Optional[_Iterable[str]] = ..., write_id: _Optional[bytes] = ..., version: _Optional[_Union[Version, _Mapping]] = ..., index_start: _Optional[int] = ...) -> None: ...
+
+class Record(_message.Message):
+    __slots__ = ("version", "start", "owner", "verdict_id")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    OWNER_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_ID_FIELD_NUMBER: _ClassVar[int]
+    version: Version
+    start: int
+    owner: bytes
+    verdict_id: bytes
+    def __init__(self, version: _Optional[_Union[Version, _Mapping]] = ..., start: _Optional[int] = ..., owner: _Optional[bytes] = ..., verdict_id: _Optional[bytes] = ...) -> None: ...
+
+class Index(_message.Message):
+    __slots__ = ("records",)
+    RECORDS_FIELD_NUMBER: _ClassVar[int]
+    records: _containers.RepeatedCompositeFieldContainer[Record]
+    def __init__(self, records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ...) -> None: ...
+
+class Entry(_message.Message):
+    __slots__ = ("number", "contents", "index")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    CONTENTS_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    contents: bytes
+    index: Index
+    def __init__(self, number: _Optional[int] = ..., contents: _Optional[bytes] = ..., index: _Optional[_Union[Index, _Mapping]] = ...) -> None: ...
 
 class Version(_message.Message):
     __slots__ = ("key", "number", "deleted", "size", "modified_ns", "etag", "attributes", "extents", "spans", "condition")

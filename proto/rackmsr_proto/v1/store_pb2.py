@@ -26,7 +26,7 @@ from rackmsr_proto.v1 import peer_pb2 as rackmsr__proto_dot_v1_dot_peer__pb2
 from rackmsr_proto.v1 import storage_pb2 as rackmsr__proto_dot_v1_dot_storage__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1crackmsr_proto/v1/store.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\x12\n\x03Key\x12\x0b\n\x03key\x18\x01 \x01(\t\"\x9f\x01\n\nObjectInfo\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0c\n\x04\x65tag\x18\x03 \x01(\t\x12\x13\n\x0bmodified_ns\x18\x04 \x01(\x03\x12\x0f\n\x07version\x18\x05 \x01(\x03\x12*\n\nattributes\x18\x06 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12\x16\n\x0emissing_shards\x18\x07 \x01(\x04\"\xc4\x03\n\nPutRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12+\n\x05start\x18\x02 \x01(\x0b\x32\x1c.rackmsr.v1.PutRequest.Start\x12-\n\x06\x66inish\x18\x03 \x01(\x0b\x32\x1d.rackmsr.v1.PutRequest.Finish\x1a\xa4\x01\n\x05Start\x12\x0b\n\x03key\x18\x01 \x01(\t\x12*\n\nattributes\x18\x02 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12(\n\tcondition\x18\x03 \x01(\x0b\x32\x15.rackmsr.v1.Condition\x12\x10\n\x08write_id\x18\x04 \x01(\x0c\x12\x11\n\tupload_id\x18\x05 \x01(\t\x12\x13\n\x0bpart_number\x18\x06 \x01(\r\x1a\xa4\x01\n\x06\x46inish\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04xxh3\x18\x02 \x01(\x06\x12\x0b\n\x03md5\x18\x03 \x01(\x0c\x12?\n\tchecksums\x18\x04 \x03(\x0b\x32,.rackmsr.v1.PutRequest.Finish.ChecksumsEntry\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"Z\n\nGetRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x13\n\x06length\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x0f\n\x07version\x18\x04 \x01(\x03\x42\t\n\x07_length\"o\n\x08GetReply\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12$\n\x04info\x18\x02 \x01(\x0b\x32\x16.rackmsr.v1.ObjectInfo\x12\x0e\n\x06length\x18\x03 \x01(\x04\x12\x1f\n\x05spans\x18\x04 \x03(\x0b\x32\x10.rackmsr.v1.Span\"T\n\x0bListRequest\x12\x0e\n\x06prefix\x18\x01 \x01(\t\x12\x13\n\x0bstart_after\x18\x02 \x01(\t\x12\x11\n\tdelimiter\x18\x03 \x01(\t\x12\r\n\x05limit\x18\x04 \x01(\r\"`\n\tListReply\x12\'\n\x07objects\x18\x01 \x03(\x0b\x32\x16.rackmsr.v1.ObjectInfo\x12\x10\n\x08prefixes\x18\x02 \x03(\t\x12\x18\n\x10next_start_after\x18\x03 \x01(\t\"X\n\rDeleteRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12(\n\tcondition\x18\x02 \x01(\x0b\x32\x15.rackmsr.v1.Condition\x12\x10\n\x08write_id\x18\x03 \x01(\x0c\"/\n\rBucketRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08write_id\x18\x02 \x01(\x0c\"h\n\x06Upload\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x12\n\ncreated_ns\x18\x03 \x01(\x03\x12*\n\nattributes\x18\x04 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\"\xad\x01\n\x04Part\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\x0c\n\x04\x65tag\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x13\n\x0bmodified_ns\x18\x04 \x01(\x03\x12\x32\n\tchecksums\x18\x05 \x03(\x0b\x32\x1f.rackmsr.v1.Part.ChecksumsEntry\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xf9\x01\n\x15\x43ompleteUploadRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x1f\n\x05parts\x18\x03 \x03(\x0b\x32\x10.rackmsr.v1.Part\x12\x43\n\tchecksums\x18\x04 \x03(\x0b\x32\x30.rackmsr.v1.CompleteUploadRequest.ChecksumsEntry\x12(\n\tcondition\x18\x05 \x01(\x0b\x32\x15.rackmsr.v1.Condition\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"_\n\x12ListUploadsRequest\x12\x0e\n\x06prefix\x18\x01 \x01(\t\x12\x11\n\tafter_key\x18\x02 \x01(\t\x12\x17\n\x0f\x61\x66ter_upload_id\x18\x03 \x01(\t\x12\r\n\x05limit\x18\x04 \x01(\r\"E\n\x10ListUploadsReply\x12#\n\x07uploads\x18\x01 \x03(\x0b\x32\x12.rackmsr.v1.Upload\x12\x0c\n\x04more\x18\x02 \x01(\x08\"W\n\x10ListPartsRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x14\n\x0c\x61\x66ter_number\x18\x03 \x01(\r\x12\r\n\x05limit\x18\x04 \x01(\r\"c\n\x0eListPartsReply\x12\"\n\x06upload\x18\x01 \x01(\x0b\x32\x12.rackmsr.v1.Upload\x12\x1f\n\x05parts\x18\x02 \x03(\x0b\x32\x10.rackmsr.v1.Part\x12\x0c\n\x04more\x18\x03 \x01(\x08\x32\xdd\x06\n\x05Store\x12\x37\n\x03Put\x12\x16.rackmsr.v1.PutRequest\x1a\x16.rackmsr.v1.ObjectInfo(\x01\x12\x39\n\x07PutOnce\x12\x16.rackmsr.v1.PutRequest\x1a\x16.rackmsr.v1.ObjectInfo\x12\x35\n\x03Get\x12\x16.rackmsr.v1.GetRequest\x1a\x14.rackmsr.v1.GetReply0\x01\x12/\n\x04Stat\x12\x0f.rackmsr.v1.Key\x1a\x16.rackmsr.v1.ObjectInfo\x12\x36\n\x04List\x12\x17.rackmsr.v1.ListRequest\x1a\x15.rackmsr.v1.ListReply\x12\x36\n\x06\x44\x65lete\x12\x19.rackmsr.v1.DeleteRequest\x1a\x11.rackmsr.v1.Empty\x12<\n\x0c\x43reateBucket\x12\x19.rackmsr.v1.BucketRequest\x1a\x11.rackmsr.v1.Empty\x12<\n\x0c\x44\x65leteBucket\x12\x19.rackmsr.v1.BucketRequest\x1a\x11.rackmsr.v1.Empty\x12=\n\x0bListBuckets\x12\x17.rackmsr.v1.ListRequest\x1a\x15.rackmsr.v1.ListReply\x12\x36\n\x0c\x43reateUpload\x12\x12.rackmsr.v1.Upload\x1a\x12.rackmsr.v1.Upload\x12K\n\x0e\x43ompleteUpload\x12!.rackmsr.v1.CompleteUploadRequest\x1a\x16.rackmsr.v1.ObjectInfo\x12\x34\n\x0b\x41\x62ortUpload\x12\x12.rackmsr.v1.Upload\x1a\x11.rackmsr.v1.Empty\x12K\n\x0bListUploads\x12\x1e.rackmsr.v1.ListUploadsRequest\x1a\x1c.rackmsr.v1.ListUploadsReply\x12\x45\n\tListParts\x12\x1c.rackmsr.v1.ListPartsRequest\x1a\x1a.rackmsr.v1.ListPartsReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1crackmsr_proto/v1/store.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\x12\n\x03Key\x12\x0b\n\x03key\x18\x01 \x01(\t\"\x9f\x01\n\nObjectInfo\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0c\n\x04\x65tag\x18\x03 \x01(\t\x12\x13\n\x0bmodified_ns\x18\x04 \x01(\x03\x12\x0f\n\x07version\x18\x05 \x01(\x03\x12*\n\nattributes\x18\x06 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12\x16\n\x0emissing_shards\x18\x07 \x01(\x04\"\xd3\x03\n\nPutRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12+\n\x05start\x18\x02 \x01(\x0b\x32\x1c.rackmsr.v1.PutRequest.Start\x12-\n\x06\x66inish\x18\x03 \x01(\x0b\x32\x1d.rackmsr.v1.PutRequest.Finish\x1a\xb3\x01\n\x05Start\x12\x0b\n\x03key\x18\x01 \x01(\t\x12*\n\nattributes\x18\x02 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12(\n\tcondition\x18\x03 \x01(\x0b\x32\x15.rackmsr.v1.Condition\x12\x10\n\x08write_id\x18\x04 \x01(\x0c\x12\x11\n\tupload_id\x18\x05 \x01(\t\x12\x13\n\x0bpart_number\x18\x06 \x01(\r\x12\r\n\x05retry\x18\x07 \x01(\x08\x1a\xa4\x01\n\x06\x46inish\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04xxh3\x18\x02 \x01(\x06\x12\x0b\n\x03md5\x18\x03 \x01(\x0c\x12?\n\tchecksums\x18\x04 \x03(\x0b\x32,.rackmsr.v1.PutRequest.Finish.ChecksumsEntry\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"Z\n\nGetRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x13\n\x06length\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x0f\n\x07version\x18\x04 \x01(\x03\x42\t\n\x07_length\"o\n\x08GetReply\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12$\n\x04info\x18\x02 \x01(\x0b\x32\x16.rackmsr.v1.ObjectInfo\x12\x0e\n\x06length\x18\x03 \x01(\x04\x12\x1f\n\x05spans\x18\x04 \x03(\x0b\x32\x10.rackmsr.v1.Span\"T\n\x0bListRequest\x12\x0e\n\x06prefix\x18\x01 \x01(\t\x12\x13\n\x0bstart_after\x18\x02 \x01(\t\x12\x11\n\tdelimiter\x18\x03 \x01(\t\x12\r\n\x05limit\x18\x04 \x01(\r\"`\n\tListReply\x12\'\n\x07objects\x18\x01 \x03(\x0b\x32\x16.rackmsr.v1.ObjectInfo\x12\x10\n\x08prefixes\x18\x02 \x03(\t\x12\x18\n\x10next_start_after\x18\x03 \x01(\t\"g\n\rDeleteRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12(\n\tcondition\x18\x02 \x01(\x0b\x32\x15.rackmsr.v1.Condition\x12\x10\n\x08write_id\x18\x03 \x01(\x0c\x12\r\n\x05retry\x18\x04 \x01(\x08\"\x14\n\x04Keys\x12\x0c\n\x04keys\x18\x01 \x03(\t\"6\n\x0ePutManyRequest\x12$\n\x04puts\x18\x01 \x03(\x0b\x32\x16.rackmsr.v1.PutRequest\"?\n\x11\x44\x65leteManyRequest\x12*\n\x07\x64\x65letes\x18\x01 \x03(\x0b\x32\x19.rackmsr.v1.DeleteRequest\"~\n\x07Outcome\x12\r\n\x05\x65rror\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12$\n\x04info\x18\x03 \x01(\x0b\x32\x16.rackmsr.v1.ObjectInfo\x12\x10\n\x08\x63ontents\x18\x04 \x01(\x0c\x12\x0c\n\x04xxh3\x18\x05 \x01(\x06\x12\r\n\x05large\x18\x06 \x01(\x08\"1\n\x08Outcomes\x12%\n\x08outcomes\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.Outcome\">\n\rBucketRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08write_id\x18\x02 \x01(\x0c\x12\r\n\x05retry\x18\x03 \x01(\x08\"h\n\x06Upload\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x12\n\ncreated_ns\x18\x03 \x01(\x03\x12*\n\nattributes\x18\x04 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\"\xad\x01\n\x04Part\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\x0c\n\x04\x65tag\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x13\n\x0bmodified_ns\x18\x04 \x01(\x03\x12\x32\n\tchecksums\x18\x05 \x03(\x0b\x32\x1f.rackmsr.v1.Part.ChecksumsEntry\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x9a\x02\n\x15\x43ompleteUploadRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x1f\n\x05parts\x18\x03 \x03(\x0b\x32\x10.rackmsr.v1.Part\x12\x43\n\tchecksums\x18\x04 \x03(\x0b\x32\x30.rackmsr.v1.CompleteUploadRequest.ChecksumsEntry\x12(\n\tcondition\x18\x05 \x01(\x0b\x32\x15.rackmsr.v1.Condition\x12\x10\n\x08write_id\x18\x06 \x01(\x0c\x12\r\n\x05retry\x18\x07 \x01(\x08\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"_\n\x12ListUploadsRequest\x12\x0e\n\x06prefix\x18\x01 \x01(\t\x12\x11\n\tafter_key\x18\x02 \x01(\t\x12\x17\n\x0f\x61\x66ter_upload_id\x18\x03 \x01(\t\x12\r\n\x05limit\x18\x04 \x01(\r\"E\n\x10ListUploadsReply\x12#\n\x07uploads\x18\x01 \x03(\x0b\x32\x12.rackmsr.v1.Upload\x12\x0c\n\x04more\x18\x02 \x01(\x08\"W\n\x10ListPartsRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x11\n\tupload_id\x18\x02 \x01(\t\x12\x14\n\x0c\x61\x66ter_number\x18\x03 \x01(\r\x12\r\n\x05limit\x18\x04 \x01(\r\"c\n\x0eListPartsReply\x12\"\n\x06upload\x18\x01 \x01(\x0b\x32\x12.rackmsr.v1.Upload\x12\x1f\n\x05parts\x18\x02 \x03(\x0b\x32\x10.rackmsr.v1.Part\x12\x0c\n\x04more\x18\x03 \x01(\x08\x32\x90\x08\n\x05Store\x12\x37\n\x03Put\x12\x16.rackmsr.v1.PutRequest\x1a\x16.rackmsr.v1.ObjectInfo(\x01\x12\x39\n\x07PutOnce\x12\x16.rackmsr.v1.PutRequest\x1a\x16.rackmsr.v1.ObjectInfo\x12\x35\n\x03Get\x12\x16.rackmsr.v1.GetRequest\x1a\x14.rackmsr.v1.GetReply0\x01\x12/\n\x04Stat\x12\x0f.rackmsr.v1.Key\x1a\x16.rackmsr.v1.ObjectInfo\x12\x36\n\x04List\x12\x17.rackmsr.v1.ListRequest\x1a\x15.rackmsr.v1.ListReply\x12\x36\n\x06\x44\x65lete\x12\x19.rackmsr.v1.DeleteRequest\x1a\x11.rackmsr.v1.Empty\x12;\n\x07PutMany\x12\x1a.rackmsr.v1.PutManyRequest\x1a\x14.rackmsr.v1.Outcomes\x12\x41\n\nDeleteMany\x12\x1d.rackmsr.v1.DeleteManyRequest\x1a\x14.rackmsr.v1.Outcomes\x12\x31\n\x07GetMany\x12\x10.rackmsr.v1.Keys\x1a\x14.rackmsr.v1.Outcomes\x12<\n\x0c\x43reateBucket\x12\x19.rackmsr.v1.BucketRequest\x1a\x11.rackmsr.v1.Empty\x12<\n\x0c\x44\x65leteBucket\x12\x19.rackmsr.v1.BucketRequest\x1a\x11.rackmsr.v1.Empty\x12=\n\x0bListBuckets\x12\x17.rackmsr.v1.ListRequest\x1a\x15.rackmsr.v1.ListReply\x12\x36\n\x0c\x43reateUpload\x12\x12.rackmsr.v1.Upload\x1a\x12.rackmsr.v1.Upload\x12K\n\x0e\x43ompleteUpload\x12!.rackmsr.v1.CompleteUploadRequest\x1a\x16.rackmsr.v1.ObjectInfo\x12\x34\n\x0b\x41\x62ortUpload\x12\x12.rackmsr.v1.Upload\x1a\x11.rackmsr.v1.Empty\x12K\n\x0bListUploads\x12\x1e.rackmsr.v1.ListUploadsRequest\x1a\x1c.rackmsr.v1.ListUploadsReply\x12\x45\n\tListParts\x12\x1c.rackmsr.v1.ListPartsRequest\x1a\x1a.rackmsr.v1.ListPartsReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -44,43 +44,53 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_OBJECTINFO']._serialized_start=126
   _globals['_OBJECTINFO']._serialized_end=285
   _globals['_PUTREQUEST']._serialized_start=288
-  _globals['_PUTREQUEST']._serialized_end=740
+  _globals['_PUTREQUEST']._serialized_end=755
   _globals['_PUTREQUEST_START']._serialized_start=409
-  _globals['_PUTREQUEST_START']._serialized_end=573
-  _globals['_PUTREQUEST_FINISH']._serialized_start=576
-  _globals['_PUTREQUEST_FINISH']._serialized_end=740
-  _globals['_PUTREQUEST_FINISH_CHECKSUMSENTRY']._serialized_start=692
-  _globals['_PUTREQUEST_FINISH_CHECKSUMSENTRY']._serialized_end=740
-  _globals['_GETREQUEST']._serialized_start=742
-  _globals['_GETREQUEST']._serialized_end=832
-  _globals['_GETREPLY']._serialized_start=834
-  _globals['_GETREPLY']._serialized_end=945
-  _globals['_LISTREQUEST']._serialized_start=947
-  _globals['_LISTREQUEST']._serialized_end=1031
-  _globals['_LISTREPLY']._serialized_start=1033
-  _globals['_LISTREPLY']._serialized_end=1129
-  _globals['_DELETEREQUEST']._serialized_start=1131
-  _globals['_DELETEREQUEST']._serialized_end=1219
-  _globals['_BUCKETREQUEST']._serialized_start=1221
-  _globals['_BUCKETREQUEST']._serialized_end=1268
-  _globals['_UPLOAD']._serialized_start=1270
-  _globals['_UPLOAD']._serialized_end=1374
-  _globals['_PART']._serialized_start=1377
-  _globals['_PART']._serialized_end=1550
-  _globals['_PART_CHECKSUMSENTRY']._serialized_start=692
-  _globals['_PART_CHECKSUMSENTRY']._serialized_end=740
-  _globals['_COMPLETEUPLOADREQUEST']._serialized_start=1553
-  _globals['_COMPLETEUPLOADREQUEST']._serialized_end=1802
-  _globals['_COMPLETEUPLOADREQUEST_CHECKSUMSENTRY']._serialized_start=692
-  _globals['_COMPLETEUPLOADREQUEST_CHECKSUMSENTRY']._serialized_end=740
-  _globals['_LISTUPLOADSREQUEST']._serialized_start=1804
-  _globals['_LISTUPLOADSREQUEST']._serialized_end=1899
-  _globals['_LISTUPLOADSREPLY']._serialized_start=1901
-  _globals['_LISTUPLOADSREPLY']._serialized_end=1970
-  _globals['_LISTPARTSREQUEST']._serialized_start=1972
-  _globals['_LISTPARTSREQUEST']._serialized_end=2059
-  _globals['_LISTPARTSREPLY']._serialized_start=2061
-  _globals['_LISTPARTSREPLY']._serialized_end=2160
-  _globals['_STORE']._serialized_start=2163
-  _globals['_STORE']._serialized_end=3024
+  _globals['_PUTREQUEST_START']._serialized_end=588
+  _globals['_PUTREQUEST_FINISH']._serialized_start=591
+  _globals['_PUTREQUEST_FINISH']._serialized_end=755
+  _globals['_PUTREQUEST_FINISH_CHECKSUMSENTRY']._serialized_start=707
+  _globals['_PUTREQUEST_FINISH_CHECKSUMSENTRY']._serialized_end=755
+  _globals['_GETREQUEST']._serialized_start=757
+  _globals['_GETREQUEST']._serialized_end=847
+  _globals['_GETREPLY']._serialized_start=849
+  _globals['_GETREPLY']._serialized_end=960
+  _globals['_LISTREQUEST']._serialized_start=962
+  _globals['_LISTREQUEST']._serialized_end=1046
+  _globals['_LISTREPLY']._serialized_start=1048
+  _globals['_LISTREPLY']._serialized_end=1144
+  _globals['_DELETEREQUEST']._serialized_start=1146
+  _globals['_DELETEREQUEST']._serialized_end=1249
+  _globals['_KEYS']._serialized_start=1251
+  _globals['_KEYS']._serialized_end=1271
+  _globals['_PUTMANYREQUEST']._serialized_start=1273
+  _globals['_PUTMANYREQUEST']._serialized_end=1327
+  _globals['_DELETEMANYREQUEST']._serialized_start=1329
+  _globals['_DELETEMANYREQUEST']._serialized_end=1392
+  _globals['_OUTCOME']._serialized_start=1394
+  _globals['_OUTCOME']._serialized_end=1520
+  _globals['_OUTCOMES']._serialized_start=1522
+  _globals['_OUTCOMES']._serialized_end=1571
+  _globals['_BUCKETREQUEST']._serialized_start=1573
+  _globals['_BUCKETREQUEST']._serialized_end=1635
+  _globals['_UPLOAD']._serialized_start=1637
+  _globals['_UPLOAD']._serialized_end=1741
+  _globals['_PART']._serialized_start=1744
+  _globals['_PART']._serialized_end=1917
+  _globals['_PART_CHECKSUMSENTRY']._serialized_start=707
+  _globals['_PART_CHECKSUMSENTRY']._serialized_end=755
+  _globals['_COMPLETEUPLOADREQUEST']._serialized_start=1920
+  _globals['_COMPLETEUPLOADREQUEST']._serialized_end=2202
+  _globals['_COMPLETEUPLOADREQUEST_CHECKSUMSENTRY']._serialized_start=707
+  _globals['_COMPLETEUPLOADREQUEST_CHECKSUMSENTRY']._serialized_end=755
+  _globals['_LISTUPLOADSREQUEST']._serialized_start=2204
+  _globals['_LISTUPLOADSREQUEST']._serialized_end=2299
+  _globals['_LISTUPLOADSREPLY']._serialized_start=2301
+  _globals['_LISTUPLOADSREPLY']._serialized_end=2370
+  _globals['_LISTPARTSREQUEST']._serialized_start=2372
+  _globals['_LISTPARTSREQUEST']._serialized_end=2459
+  _globals['_LISTPARTSREPLY']._serialized_start=2461
+  _globals['_LISTPARTSREPLY']._serialized_end=2560
+  _globals['_STORE']._serialized_start=2563
+  _globals['_STORE']._serialized_end=3603
 # @@protoc_insertion_point(module_scope)

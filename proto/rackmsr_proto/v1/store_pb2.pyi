@@ -35,20 +35,22 @@ class ObjectInfo(_message.Message):
 class PutRequest(_message.Message):
     __slots__ = ("data", "start", "finish")
     class Start(_message.Message):
-        __slots__ = ("key", "attributes", "condition", "write_id", "upload_id", "part_number")
+        __slots__ = ("key", "attributes", "condition", "write_id", "upload_id", "part_number", "retry")
         KEY_FIELD_NUMBER: _ClassVar[int]
         ATTRIBUTES_FIELD_NUMBER: _ClassVar[int]
         CONDITION_FIELD_NUMBER: _ClassVar[int]
         WRITE_ID_FIELD_NUMBER: _ClassVar[int]
         UPLOAD_ID_FIELD_NUMBER: _ClassVar[int]
         PART_NUMBER_FIELD_NUMBER: _ClassVar[int]
+        RETRY_FIELD_NUMBER: _ClassVar[int]
         key: str
         attributes: _storage_pb2.Attributes
         condition: _storage_pb2.Condition
         write_id: bytes
         upload_id: str
         part_number: int
-        def __init__(self, key: _Optional[str] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., upload_id: _Optional[str] = ..., part_number: _Optional[int] = ...) -> None: ...
+        retry: bool
+        def __init__(self, key: _Optional[str] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., upload_id: _Optional[str] = ..., part_number: _Optional[int] = ..., retry: _Optional[bool] = ...) -> None: ...
     class Finish(_message.Message):
         __slots__ = ("size", "xxh3", "md5", "checksums")
         class ChecksumsEntry(_message.Message):
@@ -122,22 +124,66 @@ class ListReply(_message.Message):
     def __init__(self, objects: _Optional[_Iterable[_Union[ObjectInfo, _Mapping]]] = ..., prefixes: _Optional[_Iterable[str]] = ..., next_start_after: _Optional[str] = ...) -> None: ...
 
 class DeleteRequest(_message.Message):
-    __slots__ = ("key", "condition", "write_id")
+    __slots__ = ("key", "condition", "write_id", "retry")
     KEY_FIELD_NUMBER: _ClassVar[int]
     CONDITION_FIELD_NUMBER: _ClassVar[int]
     WRITE_ID_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
     key: str
     condition: _storage_pb2.Condition
     write_id: bytes
-    def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ...) -> None: ...
+    retry: bool
+    def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
+
+class Keys(_message.Message):
+    __slots__ = ("keys",)
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, keys: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class PutManyRequest(_message.Message):
+    __slots__ = ("puts",)
+    PUTS_FIELD_NUMBER: _ClassVar[int]
+    puts: _containers.RepeatedCompositeFieldContainer[PutRequest]
+    def __init__(self, puts: _Optional[_Iterable[_Union[PutRequest, _Mapping]]] = ...) -> None: ...
+
+class DeleteManyRequest(_message.Message):
+    __slots__ = ("deletes",)
+    DELETES_FIELD_NUMBER: _ClassVar[int]
+    deletes: _containers.RepeatedCompositeFieldContainer[DeleteRequest]
+    def __init__(self, deletes: _Optional[_Iterable[_Union[DeleteRequest, _Mapping]]] = ...) -> None: ...
+
+class Outcome(_message.Message):
+    __slots__ = ("error", "message", "info", "contents", "xxh3", "large")
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    INFO_FIELD_NUMBER: _ClassVar[int]
+    CONTENTS_FIELD_NUMBER: _ClassVar[int]
+    XXH3_FIELD_NUMBER: _ClassVar[int]
+    LARGE_FIELD_NUMBER: _ClassVar[int]
+    error: str
+    message: str
+    info: ObjectInfo
+    contents: bytes
+    xxh3: int
+    large: bool
+    def __init__(self, error: _Optional[str] = ..., message: _Optional[str] = ..., info: _Optional[_Union[ObjectInfo, _Mapping]] = ..., contents: _Optional[bytes] = ..., xxh3: _Optional[int] = ..., large: _Optional[bool] = ...) -> None: ...
+
+class Outcomes(_message.Message):
+    __slots__ = ("outcomes",)
+    OUTCOMES_FIELD_NUMBER: _ClassVar[int]
+    outcomes: _containers.RepeatedCompositeFieldContainer[Outcome]
+    def __init__(self, outcomes: _Optional[_Iterable[_Union[Outcome, _Mapping]]] = ...) -> None: ...
 
 class BucketRequest(_message.Message):
-    __slots__ = ("name", "write_id")
+    __slots__ = ("name", "write_id", "retry")
     NAME_FIELD_NUMBER: _ClassVar[int]
     WRITE_ID_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
     name: str
     write_id: bytes
-    def __init__(self, name: _Optional[str] = ..., write_id: _Optional[bytes] = ...) -> None: ...
+    retry: bool
+    def __init__(self, name: _Optional[str] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
 
 class Upload(_message.Message):
     __slots__ = ("key", "upload_id", "created_ns", "attributes")
@@ -173,7 +219,7 @@ class Part(_message.Message):
     def __init__(self, number: _Optional[int] = ..., etag: _Optional[str] = ..., size: _Optional[int] = ..., modified_ns: _Optional[int] = ..., checksums: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class CompleteUploadRequest(_message.Message):
-    __slots__ = ("key", "upload_id", "parts", "checksums", "condition")
+    __slots__ = ("key", "upload_id", "parts", "checksums", "condition", "write_id", "retry")
     class ChecksumsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -186,12 +232,16 @@ class CompleteUploadRequest(_message.Message):
     PARTS_FIELD_NUMBER: _ClassVar[int]
     CHECKSUMS_FIELD_NUMBER: _ClassVar[int]
     CONDITION_FIELD_NUMBER: _ClassVar[int]
+    WRITE_ID_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
     key: str
     upload_id: str
     parts: _containers.RepeatedCompositeFieldContainer[Part]
     checksums: _containers.ScalarMap[str, str]
     condition: _storage_pb2.Condition
-    def __init__(self, key: _Optional[str] = ..., upload_id: _Optional[str] = ..., parts: _Optional[_Iterable[_Union[Part, _Mapping]]] = ..., checksums: _Optional[_Mapping[str, str]] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ...) -> None: ...
+    write_id: bytes
+    retry: bool
+    def __init__(self, key: _Optional[str] = ..., upload_id: _Optional[str] = ..., parts: _Optional[_Iterable[_Union[Part, _Mapping]]] = ..., checksums: _Optional[_Mapping[str, str]] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
 
 class ListUploadsRequest(_message.Message):
     __slots__ = ("prefix", "after_key", "after_upload_id", "limit")

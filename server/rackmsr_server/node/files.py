@@ -5,11 +5,14 @@ Nothing is sure to outlast a power cut until it is synced: a file's bytes by `sy
 `sync_folder`.
 """
 
+import errno
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, Protocol
 
 from rackmsr_proto.frames import Buffer
 
+# The errors that mean "no room".
+FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # As for posix_fadvise.
 Advice = Literal["RANDOM", "WILLNEED", "DONTNEED"]
 
@@ -24,6 +27,7 @@ class Status(NamedTuple):
 class Space(NamedTuple):
     free_bytes: int
     total_bytes: int
+    has_inodes: bool
 
 
 class File(Protocol):
@@ -36,7 +40,14 @@ class File(Protocol):
 
     def append(self, data: Buffer) -> None: ...
 
+    def write(self, offset: int, data: Buffer) -> None: ...
+
+    def truncate(self, size: int) -> None: ...
+
     def sync(self) -> None: ...
+
+    def sync_data(self) -> None:
+        """As `sync`, but perhaps without the file's times."""
 
     def close(self) -> None: ...
 
@@ -60,6 +71,9 @@ class Files(Protocol):
 
     def create(self, path: str) -> File:
         """A new file, to write."""
+
+    def edit(self, path: str) -> File:
+        """To read and write. It is made if there is none."""
 
     def rename(self, source: str, target: str) -> None: ...
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_hexdigest
 
-from rackmsr_server.node.shard_file import FORMAT_VERSION
+# Format 2 added the journal. Its shard files are those of format 1.
+FOLDER_FORMAT = 2
 
 
 class Label(NamedTuple):
     cluster: str
     node: str
-    format: int = FORMAT_VERSION
+    format: int = FOLDER_FORMAT
 
     def encode(self) -> bytes:
         return json.dumps({**self._asdict(), "checksum": self._checksum()}, indent=1).encode() + b"\n"
@@ -36,6 +37,6 @@ def mix_up(found: Label, expected: Label) -> str | None:
         return f"belongs to {found.node} of cluster {found.cluster}, not to cluster {expected.cluster}"
     if found.node != expected.node:
         return f"belongs to {found.node}, not to {expected.node}: are the disks swapped?"
-    if found.format != expected.format:
+    if found.format > expected.format:
         return f"is in format {found.format}, which needs a newer rackmsr"
     return None

@@ -12,6 +12,7 @@ from rackmsr_proto.frames import Buffer
 from rackmsr_server.node.files import Advice, File, Space, Status
 
 _NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
+_sync_data = getattr(os, "fdatasync", os.fsync)
 
 
 class LocalFiles:
@@ -42,7 +43,8 @@ class LocalFiles:
 
     def space(self) -> Space:
         system = os.statvfs(self.location)
-        return Space(system.f_bavail * system.f_frsize, system.f_blocks * system.f_frsize)
+        has_inodes = bool(system.f_favail or not system.f_files)  # Some file systems do not count them.
+        return Space(system.f_bavail * system.f_frsize, system.f_blocks * system.f_frsize, has_inodes)
 
     def status(self, path: str) -> Status | None:
         try:
@@ -65,6 +67,9 @@ class LocalFiles:
 
     def create(self, path: str) -> File:
         return _File(os.open(self._prefix + path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+
+    def edit(self, path: str) -> File:
+        return _File(os.open(self._prefix + path, os.O_RDWR | os.O_CREAT, 0o600))
 
     def rename(self, source: str, target: str) -> None:
         os.rename(self._prefix + source, self._prefix + target)
@@ -105,8 +110,20 @@ class _File:
         while view:
             view = view[os.write(self._fd, view) :]
 
+    def write(self, offset: int, data: Buffer) -> None:
+        view = memoryview(data)
+        while view:
+            count = os.pwrite(self._fd, view, offset)
+            view, offset = view[count:], offset + count
+
+    def truncate(self, size: int) -> None:
+        os.ftruncate(self._fd, size)
+
     def sync(self) -> None:
         os.fsync(self._fd)
+
+    def sync_data(self) -> None:
+        _sync_data(self._fd)
 
     def close(self) -> None:
         os.close(self._fd)

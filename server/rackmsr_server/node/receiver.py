@@ -7,7 +7,8 @@ from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.frames import Frame
 from rackmsr_proto.v1.node_pb2 import Piece, WriteRequest
-from rackmsr_server.node.disk import Disk, Incoming, shard_name
+from rackmsr_server.node.disk import Disk, shard_name
+from rackmsr_server.node.incoming import Incoming
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class Receiver:
         try:
             for piece in pieces:
                 length = piece.layers * piece.width
-                if file := self._store(piece, data[:length]):
+                if file := self._store(frame.fields, piece, data[:length]):
                     sealed.append(file)
                 data = data[length:]
         except BaseException:
@@ -61,9 +62,11 @@ class Receiver:
             if self._open:
                 self._open.close()
 
-    def _store(self, piece: Piece, data: memoryview) -> Incoming | None:
+    def _store(self, request: WriteRequest, piece: Piece, data: memoryview) -> Incoming | None:
         """Returns the file if this piece completes it."""
-        file = self._open = self._open or self._disk.create(piece.shard)
+        if not self._open:
+            self._open = self._disk.create(piece.shard, request.ticket, frees_space=request.frees_space)
+        file = self._open
         if file.name != shard_name(piece.shard):
             raise InvalidArgument(f"shard {file.name} was left unfinished")
         if len(piece.segment) > limits.DESCRIPTOR_BYTES:

@@ -17,7 +17,10 @@ from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
-from rackmsr_server.node.disk import Disk, Incoming
+from rackmsr_proto.v1.storage_pb2 import Entry
+from rackmsr_server.node import journal_file
+from rackmsr_server.node.disk import Disk
+from rackmsr_server.node.incoming import Incoming
 from rackmsr_server.node.receiver import Receiver
 from rackmsr_server.node.shard_file import Damaged
 
@@ -46,6 +49,9 @@ class Node:
             methods.INVENTORY: self.inventory,
             methods.DESCRIBE: self.describe,
             methods.VERIFY: self.verify,
+            methods.APPEND: self.append,
+            methods.READ_JOURNAL: self.read_journal,
+            methods.TRIM: self.trim,
         }
 
     async def ping(self, _: PingRequest) -> PingReply:
@@ -73,10 +79,10 @@ class Node:
             # On the loop: a hand-over to a thread would cost more than reads so small.
             yield self._answer_each(batch, self._read_small)
 
-    async def delete(self, request: pb.ShardList) -> Empty:
-        await asyncio.to_thread(self._disk.delete, request.shards)
-        log.info("deleted %d shards", len(request.shards))
-        return Empty()
+    async def delete(self, order: pb.DeleteOrder) -> pb.ShardList:
+        refused = await asyncio.to_thread(self._disk.delete, order.shards, order.ticket)
+        log.info("deleted %d shards", len(order.shards) - len(refused))
+        return pb.ShardList(shards=refused)
 
     async def find_missing(self, request: pb.ShardList) -> pb.ShardList:
         return pb.ShardList(shards=await asyncio.to_thread(self._disk.missing, request.shards))
@@ -102,6 +108,34 @@ class Node:
             yield verdict
             if request.bytes_per_second:
                 await asyncio.sleep(started + size / request.bytes_per_second - self._clock.monotonic())
+
+    async def append(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
+        async for batch in batches:
+            entries = [_framed(entry.request) for entry in batch.entries]
+            report = await asyncio.to_thread(self._disk.record, entries)
+            yield pb.Answers(answers=[pb.Answers.Answer(reply=report.SerializeToString())] * len(entries))
+
+    def read_journal(self, request: pb.JournalRequest) -> AsyncIterator[pb.JournalPage]:
+        def pages() -> Iterator[pb.JournalPage]:
+            page, size = pb.JournalPage(), 0
+            for report, raw in self._disk.read_journal():
+                if page.entries and (
+                    size + len(raw) > limits.BUNDLE_BYTES or len(page.entries) == limits.PAGE_ENTRIES
+                ):
+                    yield page
+                    page, size = pb.JournalPage(), 0
+                page.report.CopyFrom(report)
+                if raw:
+                    page.entries.append(Entry.FromString(raw))
+                    size += len(raw)
+                    if not request.with_contents:
+                        page.entries[-1].ClearField("contents")
+            yield page
+
+        return _in_thread(pages())
+
+    async def trim(self, order: pb.TrimOrder) -> PingReply:
+        return await asyncio.to_thread(self._disk.trim, order)
 
     def _answer_each(self, batch: pb.Batch, serve: Callable[[bytes], bytes]) -> pb.Answers:
         if len(batch.entries) > limits.BATCH_ENTRIES:
@@ -145,6 +179,7 @@ class Node:
         return pack(pb.ReadReply(read_bytes=size), data)
 
     def _verify(self, shard: ShardId, digest: bytes) -> tuple[pb.Verdict, int]:
+        self._disk.claim(shard)  # Whoever hears that it is sound may count on it.
         try:
             # Dropping the cached pages makes this a test of the disk, not of memory.
             with self._disk.open(shard, "DONTNEED") as reader:
@@ -177,7 +212,25 @@ class Node:
             first, layers = wanted.first_stripe, list(wanted.layers)
             # Read-ahead would fetch the very layers that a helper is spared.
             with self._disk.open(wanted.shard, "RANDOM" if layers else None) as reader:
-                yield from reader.read(range(first, first + wanted.stripe_count), layers)
+                columns = slice(wanted.first_column, wanted.first_column + wanted.columns)
+                stripes = range(first, first + wanted.stripe_count)
+                for stripe, runs in zip(stripes, reader.read(stripes, layers), strict=True):
+                    yield _cut(runs, reader.geometry.width(stripe), columns) if wanted.columns else runs
+
+
+def _cut(runs: list[bytes], width: int, columns: slice) -> list[bytes]:
+    """These columns of each sub-chunk."""
+    return [run[start : start + width][columns] for run in runs for start in range(0, len(run), width)]
+
+
+def _framed(raw: bytes) -> journal_file.Frame:
+    try:
+        number = Entry.FromString(raw).number
+    except DecodeError:
+        number = 0
+    if number <= 0:
+        raise InvalidArgument("a journal entry must be an Entry with a number above zero")
+    return journal_file.Frame(number, raw)
 
 
 async def _in_thread(items: Iterator[T]) -> AsyncIterator[T]:

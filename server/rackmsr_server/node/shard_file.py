@@ -1,4 +1,4 @@
-"""The shard file, format 1.
+"""The shard file. Both formats of the data folder use its version 1.
 
     sub-chunks   stripe after stripe, layer after layer, from offset 0 so that they lie on pages
     table        8 bytes of checksum for each sub-chunk

@@ -42,7 +42,7 @@ class Rebuild:
         self._sources = Sources(self._tally)
         # A rack with no relayer may be read both as a helper and as a partner, a stripe for each in turn.
         self._partner_sources = Sources(self._tally)
-        self._targets = Targets(self._nodes, self._tally)
+        self._targets = Targets(self._nodes, request.tickets, self._tally)
         self._helpers: dict[str, Inflow] = {}
         self._partners: dict[str, Sharing] = {}
         self._helper_read_bytes = 0

@@ -37,7 +37,7 @@ async def _finish(request: FinishRequest, shares: "_Shares", peers: Peers, rack:
     nodes = [peers.get(node) for node in request.order.nodes]
     placements = [dict(enumerate(pick(nodes, node) for node in job.message.placement)) for job, _ in jobs]
     tally, sealed, fault = Tally(Meter(), rack, "repair"), 0, None
-    with closing(Sources(tally)) as sources, closing(Targets(nodes, tally)) as targets:
+    with closing(Sources(tally)) as sources, closing(Targets(nodes, request.order.tickets, tally)) as targets:
         try:
             for (job, part), placement in zip(jobs, placements, strict=True):
                 sources.want(job.segment.id, job.geometry, part.reads, placement)

@@ -29,7 +29,8 @@ class Sharing:
         self._order = order
         self._tally = tally
         host = next((relayer.name for relayer in order.relayers if relayer.rack == tally.here), "the host")
-        self._opening = FinishRequest(order=RebuildRequest(steps=order.steps, nodes=order.nodes), host=host)
+        tables = RebuildRequest(steps=order.steps, nodes=order.nodes, tickets=order.tickets)
+        self._opening = FinishRequest(order=tables, host=host)
         self._pending = bytearray()
         self._call: Call | None = None
         self._listener: asyncio.Task[None] | None = None

@@ -10,15 +10,16 @@ from rackmsr_proto.frames import Buffer
 from rackmsr_proto.rpc.meter import Tally
 from rackmsr_proto.rpc.peers import Peer
 from rackmsr_proto.rpc.streams import Outflow
-from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
+from rackmsr_proto.v1.peer_pb2 import Fault, ShardId, Ticket
 from rackmsr_server.relayer.orders import Job, pick
 
 
 class Targets:
     """For each job, `add` its stripes and `seal` it; then `finish`. There is one call to each node."""
 
-    def __init__(self, nodes: Sequence[Peer], tally: Tally) -> None:
+    def __init__(self, nodes: Sequence[Peer], tickets: Sequence[Ticket], tally: Tally) -> None:
         self._nodes = nodes
+        self._tickets = tickets
         self._tally = tally
         self._outflows: dict[int, Outflow] = {}
         # By shard, the checksums of what the present job has added.
@@ -61,5 +62,5 @@ class Targets:
 
     def _outflow(self, node: int) -> Outflow:
         if node not in self._outflows:
-            self._outflows[node] = Outflow(pick(self._nodes, node), self._tally)
+            self._outflows[node] = Outflow(pick(self._nodes, node), pick(self._tickets, node), self._tally)
         return self._outflows[node]

@@ -11,7 +11,7 @@ _OPERATIONS = (
     "open",
     "read",
     "create",
-    "append",
+    "write",
     "sync",
     "rename",
     "remove",
@@ -104,11 +104,13 @@ def _harmable(strike):
 @fault
 def rot(strike):
     for host in _harmable(strike):
-        if files := host.disk.files("shards"):
+        journal = {name: file for name, file in host.disk.root.entries.items() if name.startswith("journal")}
+        files = strike.rng.choice([host.disk.files("shards"), journal])
+        if files := {name: file for name, file in files.items() if file.data.strip(b"\0")}:
             name = strike.rng.choice(sorted(files))
             data = bytearray(files[name].data)
-            data[strike.rng.randrange(len(data))] ^= 1 << strike.rng.randrange(8)
-            files[name].data = bytes(data)
+            data[strike.rng.randrange(len(data.rstrip(b"\0")))] ^= 1 << strike.rng.randrange(8)
+            files[name].data = files[name].synced = bytes(data)
             strike.fired(f"a bit flips in {name} on {host.name}")
 
 

@@ -26,6 +26,11 @@ def scrub(strike):
 
 
 @fault
+def pack(strike):
+    _command(strike, "pack")
+
+
+@fault
 def recover(strike):
     """On a catalog that lacks nothing."""
     if strike.run.catalog_is_whole:

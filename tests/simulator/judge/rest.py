@@ -4,17 +4,28 @@ from collections import Counter
 
 from tests.simulator.judge.violations import Kind
 
-# Well past every delay and lease but the hour for which deletions are remembered.
+# Well past every delay and lease but the hour for which verdicts are remembered.
 _SETTLE_SECONDS = 300
 _LOOK_SECONDS = 10
 _IDLE_SECONDS = 40
 # All that an idle cluster may send: health checks, and a background scrub whose turn has come.
-_IDLE_CALLS = {"Ping", "Verify", "FindMissing", "Inventory"}
+_IDLE_CALLS = {"Ping", "Verify", "FindMissing", "Inventory", "ReadJournal"}
 _SHARDS = """
     SELECT nodes.name, lower(hex(segments.id)) || '.' || position, CAST(key AS TEXT), shards.state
     FROM shards JOIN segments ON serial = segment JOIN nodes ON nodes.id = node
-    WHERE segments.state IN ('live', 'part')
+    WHERE segments.state IN ('live', 'part', 'pack')
 """
+_LEFTOVERS = {
+    "entries WHERE NOT recorded": "entries are not recorded",
+    "loose_files": "files are loose",
+    "packs WHERE NOT in_use OR live_bytes = 0": "packs hold nothing",
+    "packs WHERE live_bytes <> (SELECT sum(stored_bytes) FROM records WHERE holder = segment)": "sums are off",
+    "marks WHERE backlog <> (SELECT coalesce(sum(weight), 0) FROM entries)": "count of the backlog is off",
+}
+_UNPACKED = {
+    "entries": "entries are not packed",
+    "records WHERE deleted AND key NOT IN (SELECT key FROM shadows)": "deletions are kept for no reason",
+}
 
 
 def watch_deletions(run):
@@ -42,10 +53,10 @@ def check_status(run, status):
                 return
 
 
-def await_rest(run, status):
-    """`status` asks the cluster, as an operator would."""
+def await_rest(run, status, *, packed):
+    """`status` asks the cluster, as an operator would. If `packed`, the journals must be empty too."""
     for _ in range(_SETTLE_SECONDS // _LOOK_SECONDS):
-        if not (unrest := _unrest(run.cluster, status())):
+        if not (unrest := _unrest(run.cluster, status(), packed)):
             break
         run.scheduler.sleep(_LOOK_SECONDS)
     # Work may have been finishing during the first look.
@@ -53,13 +64,20 @@ def await_rest(run, status):
         run.violate(*unrest)
 
 
-def _unrest(cluster, status):
+def _unrest(cluster, status, packed):
     if status.health != "healthy" or status.notes or status.queued_segments:
         said = f"{status.health}, {status.missing_shards} shards missing, {status.queued_segments} queued"
         return Kind.NO_REST, "; ".join([said, *status.notes])
-    unfinished = "SELECT state, count(*) FROM segments WHERE state NOT IN ('live', 'gone') GROUP BY state"
+    unfinished = (
+        "SELECT state, count(*) FROM segments WHERE state NOT IN ('live', 'pack', 'gone') GROUP BY state"
+    )
     if left := cluster.catalog.query(unfinished):
         return Kind.NO_REST, ", ".join(f"{count} segments are still {state}" for state, count in left)
+    for query, what in (_LEFTOVERS | (_UNPACKED if packed else {})).items():
+        if count := cluster.catalog.query(f"SELECT count(*) FROM {query}")[0][0]:
+            return Kind.NO_REST, f"{count} {what}"
+    if packed and (held := [node.name for node in status.nodes if node.journal_bytes]):
+        return Kind.NO_REST, f"the journal of {held[0]} is not empty"
     named = {(node, f"shards/{name}") for node, name, _, _ in cluster.catalog.query(_SHARDS)}
     found = {
         (host.name, f"{folder}/{name}")

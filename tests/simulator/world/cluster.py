@@ -10,6 +10,8 @@ from rackmsr import Client, RackmsrError, _sending
 from rackmsr._transport import Transport
 from rackmsr_codec import Code
 from rackmsr_coordinator.assembly import coordinating
+from rackmsr_coordinator.catalog.keys import records
+from rackmsr_coordinator.journal import backlog
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import geometry, limits
 from rackmsr_proto.rpc import streams
@@ -18,6 +20,7 @@ from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import behaviour
 from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_server.node import disk as node_disk
+from rackmsr_server.node import journal_file
 from rackmsr_server.node.service import Node
 from rackmsr_server.relayer import helper
 from rackmsr_server.relayer.service import Relayer
@@ -33,6 +36,12 @@ _SIZES = [
     (geometry, "_USUAL_PIECE_BYTES", 1),
     (limits, "PIECE_BYTES", 2048),
     (limits, "SMALL_BYTES", 700),
+    (limits, "SMALL_OBJECT_BYTES", 600),
+    (limits, "BUNDLE_BYTES", 1500),
+    (records, "RECORD_WEIGHT", 64),
+    (backlog, "PACK_WEIGHT", 6000),
+    (backlog, "MOST_WEIGHT", 18_000),
+    (journal_file, "RESERVE_BYTES", 8192),
     (streams, "BATCH_BYTES", 1024),
     (helper, "BATCH_BYTES", 1024),
     (_sending, "_CHUNK_BYTES", CHUNK_BYTES),

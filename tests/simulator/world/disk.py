@@ -10,15 +10,15 @@ from tests.simulator.world.scheduler import Dead, Tripwire
 
 _TOTAL_BYTES = 1 << 30
 _BLOCK_BYTES = 4096
+_SECTOR_BYTES = 128
 
 
 class Inode:
-    """A file, which is only ever appended to; or with `entries`, a folder."""
+    """A file; or with `entries`, a folder."""
 
     def __init__(self, number, *, folder=False):
         self.number = self.changed = number
-        self.data = b""
-        self.synced_bytes = 0
+        self.data = self.synced = b""
         self.entries = {} if folder else None
         self.synced_entries = {}
 
@@ -59,6 +59,9 @@ class Disk:
         # Without a limit the files are too few to matter, and adding them up is slow.
         return _TOTAL_BYTES if self.byte_limit is None else max(0, self.byte_limit - self.used_bytes())
 
+    def has_inodes(self):
+        return self.inode_limit is None or len(list(self.inodes())) < self.inode_limit
+
     def wipe(self):
         self.root.entries, self.root.synced_entries = {}, {}
         self.touch(self.root)
@@ -67,15 +70,14 @@ class Disk:
         return copy.deepcopy(self.root)
 
     def lose_power(self, rng):
-        """Each name and each file's tail that was not synced is lost, kept, or torn."""
+        """Each name and each change to a file that was not synced is lost, kept, or torn."""
         kept_share = rng.choice([0.0, 0.5, 1.0])
 
         def settle(inode):
             if inode.entries is None:
-                if len(inode.data) > inode.synced_bytes and rng.random() >= kept_share:
-                    end = rng.randint(inode.synced_bytes, len(inode.data))
-                    inode.data = inode.data[:end].ljust(rng.choice([end, len(inode.data)]), b"\0")
-                inode.synced_bytes = len(inode.data)
+                if inode.data != inode.synced and rng.random() >= kept_share:
+                    inode.data = _torn(inode.synced, inode.data, rng)
+                inode.synced = inode.data
                 return
             entries = {}
             for name in inode.synced_entries | inode.entries:
@@ -108,7 +110,7 @@ class Mount:
 
     def space(self):
         self.enter("space", "")
-        return Space(self.disk.free_bytes(), _TOTAL_BYTES)
+        return Space(self.disk.free_bytes(), _TOTAL_BYTES, self.disk.has_inodes())
 
     def status(self, path):
         self.enter("status", path)
@@ -130,6 +132,11 @@ class Mount:
         if name in folder.entries:
             raise _error(errno.EEXIST)
         return _File(self, self._add(folder, name, self.disk.new_inode()), path)
+
+    def edit(self, path):
+        self.enter("open", path)
+        folder, name = self._place(path)
+        return _File(self, folder.entries.get(name) or self._add(folder, name, self.disk.new_inode()), path)
 
     def rename(self, source, target):
         self.enter("rename", target)
@@ -158,7 +165,7 @@ class Mount:
         folder.synced_entries = dict(folder.entries)
 
     def _add(self, folder, name, inode):
-        if self.disk.inode_limit is not None and len(list(self.disk.inodes())) >= self.disk.inode_limit:
+        if not self.disk.has_inodes():
             raise _error(errno.ENOSPC)
         folder.entries[name] = inode
         self.disk.touch(folder)
@@ -193,19 +200,39 @@ class _File:
         pass
 
     def append(self, data):
-        self._mount.enter("append", self._path)
-        size = len(self._inode.data)
-        room = _rounded(size) - size + self._mount.disk.free_bytes()
-        self._inode.data += bytes(data[:room])
-        if len(data) > room:
+        self.write(len(self._inode.data), data)
+
+    def write(self, offset, data):
+        self._mount.enter("write", self._path)
+        old = self._inode.data
+        room = _rounded(len(old)) + self._mount.disk.free_bytes() - offset
+        written = bytes(data[: max(0, room)])
+        self._inode.data = (
+            old[:offset].ljust(offset if written else 0, b"\0") + written + old[offset + len(written) :]
+        )
+        if len(written) < len(data):
             raise _error(errno.ENOSPC)
+
+    def truncate(self, size):
+        self._mount.enter("write", self._path)
+        self._inode.data = self._inode.data[:size]
 
     def sync(self):
         self._mount.enter("sync", self._path)
-        self._inode.synced_bytes = len(self._inode.data)
+        self._inode.synced = self._inode.data
+
+    sync_data = sync
 
     def close(self):
         pass
+
+
+def _torn(old, new, rng):
+    """It has either length, and each sector is as it was or as it was to be."""
+    size, share = len(rng.choice([old, new])), rng.choice([0.0, 0.5, 0.9])
+    starts = range(0, size, _SECTOR_BYTES)
+    sectors = ((new if rng.random() < share else old)[start : start + _SECTOR_BYTES] for start in starts)
+    return b"".join(sector.ljust(_SECTOR_BYTES, b"\0") for sector in sectors)[:size]
 
 
 def _rounded(size):

@@ -1,7 +1,5 @@
 """Putting, copying and deleting objects."""
 
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 from rackmsr import NotFound, ObjectInfo, RackmsrError
 from rackmsr_gateway.s3.operations.call import Call, Reply, check_version, xml_reply
@@ -10,11 +8,8 @@ from rackmsr_gateway.s3.protocol import attributes, checksums, conditions, docum
 from rackmsr_gateway.s3.protocol.errors import S3Error, from_store
 from rackmsr_gateway.s3.protocol.payload import Hashed
 from rackmsr_gateway.s3.protocol.request import store_key
-from rackmsr_proto.rpc.channels import request_id
 
 _KEYS_PER_DELETE = 1000
-# Each delete waits for disks, so a few at once finish much sooner than one after another.
-_PARALLEL_DELETES = 8
 
 
 def put_object(call: Call) -> Reply:
@@ -66,10 +61,13 @@ def delete_objects(call: Call) -> Reply:
     if not 1 <= len(objects) <= _KEYS_PER_DELETE:
         raise documents.malformed(f"it must name 1 to {_KEYS_PER_DELETE:,} objects, not {len(objects):,}")
     call.directory.require(call.request.bucket)
-    with ThreadPoolExecutor(
-        _PARALLEL_DELETES, initializer=request_id.set, initargs=(request_id.get(),)
-    ) as pool:
-        outcomes = list(pool.map(partial(_delete_listed, call), objects))
+    # Those with a condition go one by one, and the rest together.
+    keys = [None if "ETag" in entry else _key_of(call, entry) for entry in objects]
+    results = call.store.delete_many(key for key in keys if isinstance(key, str))
+    outcomes = [
+        _outcome(entry, results[key] if isinstance(key, str) else key or _delete_if_matching(call, entry))
+        for entry, key in zip(objects, keys, strict=True)
+    ]
     quiet = tree.findtext("Quiet", "").strip().lower() in ("true", "1")
     return xml_reply(
         "DeleteResult",
@@ -101,12 +99,27 @@ def _delete(call: Call, key: str, if_match: str | None) -> bool:
     return True
 
 
-def _delete_listed(call: Call, entry: dict[str, str]) -> documents.Fields:
-    named = {"Key": entry["Key"], "VersionId": entry.get("VersionId")}
+def _key_of(call: Call, entry: dict[str, str]) -> str | S3Error:
     try:
         check_version(entry.get("VersionId"))
-        _delete(call, store_key(call.request.bucket, entry["Key"]), entry.get("ETag"))
+        return store_key(call.request.bucket, entry["Key"])
+    except S3Error as error:
+        return error
+
+
+def _delete_if_matching(call: Call, entry: dict[str, str]) -> S3Error | RackmsrError | None:
+    if isinstance(key := _key_of(call, entry), S3Error):
+        return key
+    try:
+        _delete(call, key, entry["ETag"])
     except (S3Error, RackmsrError) as error:
-        refusal = error if isinstance(error, S3Error) else from_store(error, conditional="ETag" in entry)
-        return named | {"Code": refusal.code, "Message": str(refusal)}
-    return named
+        return error
+    return None
+
+
+def _outcome(entry: dict[str, str], error: S3Error | RackmsrError | None) -> documents.Fields:
+    named = {"Key": entry["Key"], "VersionId": entry.get("VersionId")}
+    if error is None or isinstance(error, NotFound):
+        return named
+    refusal = error if isinstance(error, S3Error) else from_store(error, conditional="ETag" in entry)
+    return named | {"Code": refusal.code, "Message": str(refusal)}

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Row, bindparam, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Row, bindparam, func, insert, select, update
 
 from rackmsr_coordinator.catalog.database import batches, now
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
-from rackmsr_coordinator.catalog.schema import SegmentState, ShardState, objects, segments, shards
+from rackmsr_coordinator.catalog.schema import UNCOMMITTED, SegmentState, ShardState, segments, shards
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.v1.storage_pb2 import Segment
 
@@ -42,7 +42,7 @@ class Stored:
 
 
 class Written(NamedTuple):
-    """A pending segment whose shards are durable, but for those in `missing`."""
+    """A segment whose shards are durable, but for those in `missing`."""
 
     serial: int
     id: bytes
@@ -54,17 +54,34 @@ class Written(NamedTuple):
 _HEAD = select(*(segments.c[name] for name in ("serial", "id", "key", "owner", "state", "descriptor")))
 _BY_ID = _HEAD.where(segments.c.id == bindparam("id"))
 _BY_SERIAL = _HEAD.where(segments.c.serial == bindparam("serial"))
-_BY_KEY = _HEAD.join(objects, objects.c.anchor == segments.c.serial).where(objects.c.key == bindparam("key"))
 _SHARDS = select(shards.c.node, shards.c.state, shards.c.damaged_at).order_by(
     shards.c.segment, shards.c.position
 )
 _SHARDS_OF_ONE = _SHARDS.where(shards.c.segment == bindparam("serial"))
 _INSERT_SEGMENT = insert(segments)
 _INSERT_SHARD = insert(shards)
-_DESCRIBE = (
+_SEAL = (
     update(segments)
-    .where(segments.c.serial == bindparam("which"), segments.c.state == SegmentState.PENDING)
-    .values(descriptor=bindparam("raw"), shard_bytes=bindparam("size"))
+    .where(segments.c.serial == bindparam("which"), segments.c.state.in_(UNCOMMITTED))
+    .values(state=SegmentState.SEALED, descriptor=bindparam("raw"), shard_bytes=bindparam("size"))
+)
+_THESE = segments.c.id.in_(bindparam("ids", expanding=True))
+_COMMIT = (
+    update(segments)
+    .where(_THESE)
+    .values(state=bindparam("new_state"), key=bindparam("new_key"), held_until=None)
+)
+_IN_REACH = (
+    select(func.count())
+    .where(shards.c.segment == segments.c.serial, shards.c.state == ShardState.SOUND)
+    .where((shards.c.node + 0).not_in(bindparam("down", expanding=True)))
+    .scalar_subquery()
+)
+_STANDING = select(segments.c.id, segments.c.state, _IN_REACH).where(_THESE)
+_HOLD = (
+    update(segments)
+    .where(segments.c.owner.in_(bindparam("owners", expanding=True)), segments.c.held_until + 0 > 0)
+    .values(held_until=bindparam("until"))
 )
 
 
@@ -88,11 +105,26 @@ def register(db: Connection, segment_id: bytes, key: str, owner: bytes, nodes: S
     return create(db, placement, id=segment_id, key=key.encode(), owner=owner, state=state, held_until=until)
 
 
-def record_written(db: Connection, written: Written) -> None:
-    db.execute(_DESCRIBE, {"which": written.serial, "raw": written.descriptor, "size": written.shard_bytes})
+def seal(db: Connection, written: Written) -> None:
+    """From now on it is counted, scrubbed and repaired, though its write may be far from its commit."""
+    db.execute(_SEAL, {"which": written.serial, "raw": written.descriptor, "size": written.shard_bytes})
     if written.missing:
         absent = (shards.c.segment == written.serial) & shards.c.position.in_(written.missing)
         db.execute(update(shards).where(absent).values(state=ShardState.MISSING, damaged_at=now(db)))
+
+
+def standing(db: Connection, ids: Iterable[bytes], down: Collection[int]) -> dict[bytes, tuple[str, int]]:
+    """The state of each that is known, and how many sound shards it has on nodes that are up."""
+    return {
+        segment_id: (state, count)
+        for batch in batches(ids)
+        for segment_id, state, count in db.execute(_STANDING, {"ids": batch, "down": list(down)})
+    }
+
+
+def commit(db: Connection, ids: Iterable[bytes], state: SegmentState, key: str) -> None:
+    for batch in batches(ids):
+        db.execute(_COMMIT, {"ids": batch, "new_state": state.value, "new_key": key.encode()})
 
 
 def by_id(db: Connection, segment_id: bytes) -> Stored | None:
@@ -100,9 +132,8 @@ def by_id(db: Connection, segment_id: bytes) -> Stored | None:
     return _with_shards(db, row) if row else None
 
 
-def anchor_by_key(db: Connection, key: str) -> Stored | None:
-    row = db.execute(_BY_KEY, {"key": key.encode()}).first()
-    return _with_shards(db, row) if row else None
+def by_ids(db: Connection, ids: Iterable[bytes]) -> list[Stored]:
+    return [found for batch in batches(ids) for found in where(db, segments.c.id.in_(batch))]
 
 
 def by_serial(db: Connection, serial: int) -> Stored:
@@ -125,14 +156,25 @@ def where(db: Connection, condition: ColumnElement[bool]) -> list[Stored]:
 def hold(db: Connection, owners: Iterable[bytes], until: float) -> None:
     """Keep the collector from the segments of these owners, which are being written or read."""
     for batch in batches(owners):
-        passing = segments.c.state.in_([SegmentState.PENDING, SegmentState.GARBAGE])
-        db.execute(update(segments).where(segments.c.owner.in_(batch), passing).values(held_until=until))
+        db.execute(_HOLD, {"owners": batch, "until": until})
 
 
-def discard(db: Connection, condition: ColumnElement[bool], *states: SegmentState) -> None:
+def discard(
+    db: Connection,
+    condition: ColumnElement[bool],
+    *states: SegmentState,
+    outdated_by: int | None = None,
+    grace_seconds: float = LEASE_SECONDS,
+) -> None:
     """Turn the segments in these states into garbage, leaving a reader time to put a hold on them."""
-    change = update(segments).where(condition, segments.c.state.in_(states))
-    db.execute(change.values(state=SegmentState.GARBAGE, held_until=now(db) + LEASE_SECONDS))
+    change = update(segments).where(condition, state_in(*states))
+    until = now(db) + grace_seconds
+    db.execute(change.values(state=SegmentState.GARBAGE, held_until=until, outdated_by=outdated_by))
+
+
+def state_in(*states: SegmentState) -> ColumnElement[bool]:
+    """The function keeps the database from searching by the state, which many rows share."""
+    return func.coalesce(segments.c.state, "").in_(states)
 
 
 def _stored(row: Row[*tuple[Any, ...]]) -> Stored:

@@ -10,6 +10,7 @@ from sqlalchemy import (
     Select,
     Subquery,
     bindparam,
+    exists,
     func,
     literal_column,
     or_,
@@ -18,7 +19,8 @@ from sqlalchemy import (
     update,
 )
 
-from rackmsr_coordinator.catalog.database import batches, now
+from rackmsr_coordinator.catalog.database import batches, lapsed, now
+from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from rackmsr_coordinator.catalog.schema import KEPT, SegmentState, ShardState, queue, segments, shards
 
 
@@ -78,7 +80,24 @@ def summarize(db: Connection, down: Collection[int], tolerated: int) -> Summary:
     return Summary(counts, degraded, lost)
 
 
+def beyond_repair(db: Connection, down: Collection[int], tolerated: int, limit: int) -> list[int]:
+    """Segments that miss more shards than the code tolerates."""
+    found = unreadable(down)
+    query = select(found.c.segment).where(state_of(found.c.segment).in_(KEPT)).group_by(found.c.segment)
+    return list(db.scalars(query.having(func.count() > tolerated).limit(limit)))
+
+
 _LATEST = select(func.max(shards.c.damaged_at)).where(shards.c.damaged_at <= bindparam("moment"))
+_ANY_AHEAD = select(shards.c.damaged_at).where(shards.c.damaged_at > bindparam("moment")).limit(1)
+
+
+def is_dated_ahead(db: Connection) -> bool:
+    """Whether a clock that was ahead has put off the repair of some damage."""
+    return db.scalar(_ANY_AHEAD, {"moment": now(db) + LEASE_SECONDS}) is not None
+
+
+def correct_dates(db: Connection) -> None:
+    db.execute(update(shards).where(shards.c.damaged_at > now(db)).values(damaged_at=now(db)))
 
 
 def latest_before(db: Connection, moment: float) -> float | None:
@@ -140,8 +159,8 @@ def being_written(db: Connection) -> set[int]:
 def load_of(db: Connection, nodes: Collection[int]) -> tuple[int, int]:
     """The shards and bytes on these nodes that must move before they can go."""
     size = select(segments.c.shard_bytes).where(segments.c.serial == shards.c.segment).scalar_subquery()
-    staying = state_of(shards.c.segment).in_([*KEPT, SegmentState.PENDING])
-    count, total = db.execute(
-        select(func.count(), func.sum(size)).where(shards.c.node.in_(nodes), staying)
-    ).one()
+    in_progress = (segments.c.state == SegmentState.PENDING) & ~lapsed(segments.c.held_until, LEASE_SECONDS)
+    staying = exists().where(segments.c.serial == shards.c.segment, segments.c.state.in_(KEPT) | in_progress)
+    query = select(func.count(), func.sum(size)).where(shards.c.node.in_(nodes), staying)
+    count, total = db.execute(query, {"now": now(db)}).one()
     return count, int(total or 0)

@@ -1,17 +1,25 @@
 """The repair queue. A coordinator moves or rebuilds a segment's shards only while it has a claim on it."""
 
-from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import Connection, Select, bindparam, delete, func, literal, or_, select, true, update
 
-from rackmsr_coordinator.catalog import damage, trash
-from rackmsr_coordinator.catalog import segments as segment_rows
-from rackmsr_coordinator.catalog.database import batches, now, upsert
+from rackmsr_coordinator.catalog.database import batches, lapsed, now, upsert
+from rackmsr_coordinator.catalog.files import damage, loose, second_copies
+from rackmsr_coordinator.catalog.files import segments as segment_rows
+from rackmsr_coordinator.catalog.files.loose import File
+from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.catalog.members import LEASE_SECONDS
-from rackmsr_coordinator.catalog.schema import KEPT, ShardState, queue, segments, shards
-from rackmsr_coordinator.catalog.segments import Stored
+from rackmsr_coordinator.catalog.schema import (
+    KEPT,
+    LooseState,
+    ShardState,
+    loose_files,
+    queue,
+    segments,
+    shards,
+)
 
 # A batch is small enough that a segment in more danger never waits long behind it.
 _BATCH_SEGMENTS = 1000
@@ -29,8 +37,6 @@ class Survey(NamedTuple):
 class Task(NamedTuple):
     segment: Stored
     urgent: bool
-    # Nodes that are about to lose a copy of one of its shards, and so must not get one.
-    littered: set[int]
 
 
 def _due(survey: Survey) -> Select[int, int]:
@@ -90,15 +96,14 @@ def preview(db: Connection, survey: Survey, after: int) -> list[Task]:
 def claim(db: Connection, coordinator: str) -> list[int]:
     """Take some of the unclaimed segments that miss the most shards."""
     size = select(segments.c.shard_bytes).where(segments.c.serial == queue.c.segment).scalar_subquery()
-    free = or_(queue.c.claimed_until < now(db), queue.c.claimed_by == coordinator)
+    free = or_(lapsed(queue.c.claimed_until, LEASE_SECONDS), queue.c.claimed_by == coordinator)
     head = (
         select(queue.c.segment, queue.c.missing, size)
         .where(free)
         .order_by(queue.c.missing.desc(), queue.c.segment.desc())
         .limit(_BATCH_SEGMENTS)
-        .with_for_update(skip_locked=True, of=queue)
     )
-    rows = db.execute(head).all()
+    rows = db.execute(head, {"now": now(db)}).all()
     taken: list[int] = []
     total = 0
     for serial, missing, shard_bytes in rows:
@@ -106,6 +111,8 @@ def claim(db: Connection, coordinator: str) -> list[int]:
             break
         taken.append(serial)
         total += shard_bytes or 0
+    if not taken:
+        return []
     mine = update(queue).where(queue.c.segment.in_(taken))
     db.execute(mine.values(claimed_by=coordinator, claimed_until=now(db) + LEASE_SECONDS))
     return taken
@@ -119,6 +126,10 @@ def renew(db: Connection, coordinator: str, until: float) -> None:
 
 
 def finish(db: Connection, coordinator: str) -> None:
+    """Targets that did not become shards may hold files all the same, also those of an earlier claimant."""
+    mine = select(segments.c.id).join(queue, queue.c.segment == segments.c.serial)
+    left = loose_files.c.segment_id.in_(mine.where(queue.c.claimed_by == coordinator))
+    loose.move(db, left & (loose_files.c.state == LooseState.TARGET), LooseState.COPY)
     db.execute(delete(queue).where(queue.c.claimed_by == coordinator))
 
 
@@ -128,38 +139,51 @@ def load(db: Connection, serials: Sequence[int]) -> list[Task]:
     urgent = set(
         db.scalars(select(queue.c.segment).where(queue.c.segment.in_(serials), queue.c.urgent == true()))
     )
-    littered: defaultdict[bytes, set[int]] = defaultdict(set)
-    for segment_id, node in trash.copies_of(db, [segment.id for segment in found]):
-        littered[segment_id].add(node)
-    return [Task(segment, segment.serial in urgent, littered[segment.id]) for segment in found]
+    return [Task(segment, segment.serial in urgent) for segment in found]
+
+
+def reserve(
+    db: Connection, coordinator: str, planned: Sequence[tuple[Stored, Mapping[int, int]]]
+) -> set[int]:
+    """Enter the files that are about to be written. Returns the segments that are still this repair's."""
+    mine = _still_claimed(db, coordinator, [segment.serial for segment, _ in planned])
+    moves = [file for segment, nodes in planned if segment.serial in mine for file in _moves(segment, nodes)]
+    loose.put(db, moves, LooseState.TARGET)
+    return mine
 
 
 def record_placed(
     db: Connection, coordinator: str, placed: Sequence[tuple[Stored, Mapping[int, int]]]
 ) -> None:
-    """Each segment now has sound shards on these nodes, by position. Copies that they replace are trashed."""
-    states: dict[int, str] = {}
-    claimed: set[int] = set()
-    for serials in batches(segment.serial for segment, _ in placed):
-        query = select(segments.c.serial, segments.c.state).where(segments.c.serial.in_(serials))
-        states |= {row.serial: row.state for row in db.execute(query.with_for_update())}
-        mine = select(queue.c.segment).where(queue.c.segment.in_(serials), queue.c.claimed_by == coordinator)
-        claimed.update(db.scalars(mine.with_for_update()))
-    changes, litter = [], []
-    for segment, nodes in placed:
-        for position, node in nodes.items():
-            old = segment.shards[position].node
-            if states.get(segment.serial) not in KEPT:
-                litter.append(trash.File(node, segment.id, position))  # It was deleted meanwhile.
-            elif segment.serial in claimed:
-                changes.append({"serial": segment.serial, "index": position, "new_node": node})
-                if old != node:
-                    litter.append(trash.File(old, segment.id, position))
+    """Each segment now has sound shards on these nodes, by position."""
+    mine = _still_claimed(db, coordinator, [segment.serial for segment, _ in placed])
+    placed = [(segment, nodes) for segment, nodes in placed if segment.serial in mine]
+    changes = [
+        {"serial": segment.serial, "index": position, "new_node": node}
+        for segment, nodes in placed
+        for position, node in nodes.items()
+    ]
     if changes:
         shard = (shards.c.segment == bindparam("serial")) & (shards.c.position == bindparam("index"))
         sound = {"node": bindparam("new_node"), "state": ShardState.SOUND, "damaged_at": None}
         db.execute(update(shards).where(shard).values(sound), changes)
-    trash.add(db, litter, now(db) + LEASE_SECONDS)
+    moves = [(segment, file) for segment, nodes in placed for file in _moves(segment, nodes)]
+    loose.remove(db, [file for _, file in moves])
+    second_copies.displace(db, [(segment, file.position) for segment, file in moves])
+
+
+def _moves(segment: Stored, nodes: Mapping[int, int]) -> list[File]:
+    return [
+        File(node, segment.id, index) for index, node in nodes.items() if node != segment.shards[index].node
+    ]
+
+
+def _still_claimed(db: Connection, coordinator: str, serials: Sequence[int]) -> set[int]:
+    """Those that are kept, too."""
+    query = select(queue.c.segment).where(
+        queue.c.claimed_by == coordinator, damage.state_of(queue.c.segment).in_(KEPT)
+    )
+    return {s for batch in batches(serials) for s in db.scalars(query.where(queue.c.segment.in_(batch)))}
 
 
 def has_urgent(db: Connection) -> bool:
@@ -184,4 +208,4 @@ _HEAD = (
 def head(db: Connection, limit: int) -> list[tuple[str, int, str]]:
     """Key, missing shards and claimant of the segments at the front."""
     rows = db.execute(_HEAD, {"rows": limit})
-    return [((key or b"").decode(), missing, by or "") for key, missing, by in rows]
+    return [(key.decode() if key else "(a pack)", missing, by or "") for key, missing, by in rows]

@@ -1,19 +1,19 @@
 """Multipart uploads. An upload is the owner of its parts' segments."""
 
-from collections.abc import Sequence
+from sqlalchemy import Connection, delete, select, tuple_
 
-from sqlalchemy import Connection, select, tuple_, update
-
-from rackmsr_coordinator.catalog import segments as segment_rows
-from rackmsr_coordinator.catalog import versions
-from rackmsr_coordinator.catalog.database import batches, lock, upsert
-from rackmsr_coordinator.catalog.listing import AFTER_ALL
+from rackmsr_coordinator.catalog.database import batches, upsert
+from rackmsr_coordinator.catalog.files import segments as segment_rows
+from rackmsr_coordinator.catalog.keys.listing import AFTER_ALL
 from rackmsr_coordinator.catalog.schema import SegmentState, parts, segments, uploads
-from rackmsr_coordinator.catalog.segments import Written
-from rackmsr_proto.errors import NotFound, Unavailable
+from rackmsr_proto.errors import NotFound
 from rackmsr_proto.keys import quote
 from rackmsr_proto.v1.storage_pb2 import Attributes, Version
 from rackmsr_proto.v1.store_pb2 import Upload
+
+
+def not_found(key: str) -> NotFound:
+    return NotFound(f"there is no such open upload of {quote(key)}")
 
 
 def create(db: Connection, upload: Upload) -> None:
@@ -29,29 +29,23 @@ def create(db: Connection, upload: Upload) -> None:
 def find(db: Connection, key: str, upload_id: bytes) -> Upload:
     row = db.execute(select(uploads).where(uploads.c.key == key.encode(), uploads.c.id == upload_id)).first()
     if row is None:
-        raise NotFound(f"there is no such open upload of {quote(key)}")
+        raise not_found(key)
     attributes = Attributes.FromString(row.attributes)
     return Upload(key=key, upload_id=upload_id.hex(), created_ns=row.created_ns, attributes=attributes)
 
 
-def add_part(
-    db: Connection, upload_id: bytes, number: int, contents: Version, written: Sequence[Written]
-) -> None:
-    lock(db, contents.key.encode())
-    find(db, contents.key, upload_id)
-    row = {"upload": upload_id, "number": number, "contents": contents.SerializeToString()}
+def is_open(db: Connection, key: str, upload_id: bytes) -> bool:
+    query = select(uploads.c.id).where(uploads.c.key == key.encode(), uploads.c.id == upload_id)
+    return db.scalar(query) is not None
+
+
+def add_part(db: Connection, upload_id: bytes, number: int, contents: Version) -> None:
     for found, replaced in list_parts(db, upload_id, number - 1, 1):
-        if replaced == contents:
-            return
         for ids in batches(extent.segment_id for extent in replaced.extents) if found == number else ():
             segment_rows.discard(db, segments.c.id.in_(ids), SegmentState.PART)
-    for segment in written:
-        segment_rows.record_written(db, segment)
-        pending = (segments.c.serial == segment.serial) & (segments.c.state == SegmentState.PENDING)
-        if not db.execute(
-            update(segments).where(pending).values(state=SegmentState.PART, held_until=None)
-        ).rowcount:
-            raise Unavailable(f"part {number} of {quote(contents.key)} lost its segments to a stall")
+    ids_now = (extent.segment_id for extent in contents.extents)
+    segment_rows.commit(db, ids_now, SegmentState.PART, contents.key)
+    row = {"upload": upload_id, "number": number, "contents": contents.SerializeToString()}
     db.execute(
         upsert(db, parts).values(row).on_conflict_do_update(index_elements=["upload", "number"], set_=row)
     )
@@ -62,10 +56,18 @@ def list_parts(db: Connection, upload_id: bytes, after: int, limit: int) -> list
     return [(row.number, Version.FromString(row.contents)) for row in db.execute(query.limit(limit))]
 
 
-def abort(db: Connection, key: str, upload_id: bytes) -> None:
-    lock(db, key.encode())
-    find(db, key, upload_id)
-    versions.close_upload(db, key, upload_id)
+def close(db: Connection, key: str, upload_id: bytes) -> None:
+    """Parts that no object has taken become garbage."""
+    if db.execute(delete(uploads).where(uploads.c.key == key.encode(), uploads.c.id == upload_id)).rowcount:
+        db.execute(delete(parts).where(parts.c.upload == upload_id))
+        segment_rows.discard(db, segments.c.owner == upload_id, SegmentState.PART)
+
+
+def abort(db: Connection, key: str, upload_id: bytes) -> bool:
+    """Whether it was open."""
+    was_open = is_open(db, key, upload_id)
+    close(db, key, upload_id)
+    return was_open
 
 
 def list_uploads(db: Connection, prefix: str, after_key: str, after_id: bytes, limit: int) -> list[Upload]:

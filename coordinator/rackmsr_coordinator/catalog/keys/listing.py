@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, select
+from sqlalchemy import Connection, Row, bindparam, exists, select, text
 
-from rackmsr_coordinator.catalog.schema import objects
+from rackmsr_coordinator.catalog.schema import UNRECORDED, entries, records
 from rackmsr_proto.v1.store_pb2 import ListReply, ListRequest
 
 # No user's key holds NUL, so keys that start with it are the store's own, and sort before all others.
@@ -16,12 +16,21 @@ AFTER_ALL = b"\xff"
 # With a delimiter most rows may be skipped, so a scan starts small and doubles.
 _FIRST_SCAN_ROWS = 4
 
+_BETWEEN = (records.c.key >= bindparam("low")) & (records.c.key < bindparam("high"))
 _RANGE = (
-    select(objects.c.key, objects.c.size, objects.c.etag, objects.c.modified_ns, objects.c.version)
-    .where(objects.c.key >= bindparam("low"), objects.c.key < bindparam("high"))
-    .order_by(objects.c.key)
+    select(records.c.key, records.c.size, records.c.etag, records.c.modified_ns, records.c.number)
+    .where(text("records.deleted = false"), _BETWEEN)
+    .order_by(records.c.key)
     .limit(bindparam("rows"))
 )
+_AWAITED = select(entries.c.number).where(
+    text(UNRECORDED), exists().where(records.c.entry == entries.c.number, _BETWEEN)
+)
+
+
+def awaited(db: Connection, prefix: str) -> list[int]:
+    """The entries that have to be recorded before the keys with this prefix are listed."""
+    return list(db.scalars(_AWAITED, {"low": prefix.encode(), "high": prefix.encode() + AFTER_ALL}))
 
 
 def page(db: Connection, request: ListRequest, limit: int, namespace: str = "") -> ListReply:

@@ -1,0 +1,1 @@
+"""Which files the nodes hold or may hold: segments, their shards, and what is on its way in or out."""

@@ -1,0 +1,1 @@
+"""What each key holds, and where the record that says so is kept."""
