@@ -37,6 +37,11 @@ def digests(cluster, nodes=None):
     return found
 
 
+def journal_nodes(cluster):
+    """Those whose journals hold entries."""
+    return [node.name for node in cluster.client.status().nodes if node.journal_bytes]
+
+
 def file_count(cluster):
     return sum(len(cluster.shard_files(node)) for node in cluster.nodes)
 
@@ -76,6 +81,28 @@ def require(available, what):
     """Skip a test whose tools are missing, except in CI, which must have them."""
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+@contextmanager
+def mounted(folder, options):
+    """A tmpfs of the test's own."""
+    result = subprocess.run(["mount", "-t", "tmpfs", "-o", options, "tmpfs", folder], capture_output=True)
+    require(result.returncode == 0, "permission to mount a small file system")
+    try:
+        yield
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+def fill(folder):
+    """Use up a file system from `mounted`: its inodes if it has few, else its bytes. Returns the files."""
+    system = os.statvfs(folder)
+    sizes = [0] * system.f_favail if system.f_favail < 1000 else [system.f_bavail * system.f_frsize]
+    paths = [Path(folder, f"filler{number}") for number in range(len(sizes))]
+    for path, size in zip(paths, sizes, strict=True):
+        with suppress(OSError):  # Somebody else may have taken the last of it.
+            path.write_bytes(bytes(size))
+    return paths
 
 
 def plant(monkeypatch, bug, process):

@@ -93,6 +93,13 @@ def get_many(transport: Transport, keys: Iterable[str], get: Callable[[str], byt
     return results
 
 
+def get_if_small(transport: Transport, key: str) -> bytes | None:
+    """A call with one reply costs both ends far less than a stream does."""
+    check_key(key)
+    [outcome] = transport.call(methods.GET_MANY, store.Keys(keys=[key])).outcomes
+    return None if outcome.large else _contents(key, outcome)
+
+
 def _pages(keys: Iterable[str], results: Results[T]) -> Iterator[list[str]]:
     """The keys that are valid and new. All get their place in `results`."""
     if isinstance(keys, str):

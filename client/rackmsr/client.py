@@ -134,6 +134,15 @@ class Client:
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
         """The object's bytes, or a range of them as in `read`."""
+        if (
+            not offset
+            and length is None
+            and (small := _batches.get_if_small(self._transport, key)) is not None
+        ):
+            return small
+        return self._stream(key, offset, length)
+
+    def _stream(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
         buffer = io.BytesIO()
         self.download(key, buffer, offset, length)
         return buffer.getvalue()
@@ -176,7 +185,7 @@ class Client:
 
     def get_many(self, keys: Iterable[str]) -> dict[str, bytes | RackmsrError]:
         """By key, what `get` would return or raise."""
-        return _batches.get_many(self._transport, keys, self.get)
+        return _batches.get_many(self._transport, keys, self._stream)
 
     def delete_many(self, keys: Iterable[str]) -> dict[str, RackmsrError | None]:
         """By key, None, or what `delete` would raise."""

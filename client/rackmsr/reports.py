@@ -67,6 +67,7 @@ class Status:
     notes: list[str]
     profile: Profile
     write_quorum: int
+    missing_copies: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The demo: a throw-away cluster stores a file, loses nodes, and repairs them with each strategy."""
 
+from rackmsr_proto.limits import SMALL_OBJECT_BYTES
 import hashlib
 import sysconfig
 import tarfile
@@ -88,6 +89,8 @@ def play(file: Path | None, options: Options) -> Generator[Event, None, None]:
                 chunk = source.read(_CHUNK_BYTES)
 
         size = client.put(_KEY, chunks()).size
+        if size <= SMALL_OBJECT_BYTES:
+            client.pack()  # Until then it has no shards to lose.
         _verify(client, digest.hexdigest())
         yield Stored(file.name if file else "Python's standard library as a tar", size, digest.hexdigest())
 

@@ -12,7 +12,7 @@ from tests.chaos.checker import FOUND, Operation
 # A few keys are contested at a time. Moving on keeps each history short, and leaves objects at rest.
 _HOT_KEYS = 3
 _OPERATIONS_PER_KEY = 15
-_SIZES = [0, 1, 4096, 4096, 100_000, 100_000, 1_000_000]
+_SIZES = [0, 1, 4096, 4096, 100_000, 300_000, 1_000_000]
 _PAUSE_SECONDS = 0.1
 
 

@@ -8,16 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 
-from rackmsr import Client
+from rackmsr import Client, Unavailable
 from tests.chaos.checker import is_linearizable
 from tests.chaos.clients import Workload
 from tests.harness import running_cluster, wait_until
-from tests.support import COLLECT_SECONDS, file_count, flip
+from tests.support import COLLECT_SECONDS, file_count, flip, journal_nodes
 
 _CLIENTS = 4
 _ROUND = 10 * ["kill"] + 5 * ["pause"] + 3 * ["isolate"] + 3 * ["wipe"] + 4 * ["corrupt"]
 _LONGEST_GAP_SECONDS = 0.8
 _HEAL_SECONDS = 240
+_PACK_SECONDS = 1.0
 _STEPS_PER_FAULT = 200
 # However slow the machine, the first fault finds data to damage and the checker a history to check.
 _WARM_UP_OPERATIONS = 150
@@ -47,9 +48,10 @@ def run(seed, faults, say=print, **options):
         nemesis = Nemesis(cluster, random.Random(seed))
         for first in range(0, faults, len(_ROUND)):
             count, done = min(len(_ROUND), faults - first), threading.Event()
-            with ThreadPoolExecutor(_CLIENTS) as pool:
+            with ThreadPoolExecutor(_CLIENTS + 1) as pool:
                 chances = [random.Random(f"{seed} {first} {number}") for number in range(_CLIENTS)]
                 clients = [pool.submit(_work, cluster, workload, chance, count, done) for chance in chances]
+                clients.append(pool.submit(_pack, cluster, count, done))
                 try:
                     wait_until(lambda: workload.counts.total() >= _WARM_UP_OPERATIONS, _HEAL_SECONDS)
                     nemesis.strike(count)
@@ -84,10 +86,21 @@ def _work(cluster, workload, chance, faults, done):
             workload.step(store, chance)
 
 
+def _pack(cluster, faults, done):
+    """Far more often than the cluster would by itself, so that faults strike packing and compaction too."""
+    with Client.open(cluster.dir) as store:
+        for _ in range(faults):
+            if done.wait(_PACK_SECONDS):
+                return
+            with suppress(Unavailable):
+                store.pack()
+
+
 def _emptied(cluster):
     for found in cluster.client.list():
         cluster.client.delete(found.key)
-    return file_count(cluster) == 0
+    cluster.client.pack()
+    return file_count(cluster) == 0 and not journal_nodes(cluster)
 
 
 class Nemesis:

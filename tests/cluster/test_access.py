@@ -113,6 +113,7 @@ def test_health_and_reflection(cluster, lines, name):
 
 def test_a_request_id_follows_a_repair_through_every_hop_and_no_secret_is_logged(cluster):
     cluster.client.put("traced", b"x")
+    cluster.client.pack()
     cluster.fault("wipe", "rack0-node0")
     reset = channels.request_id.set("follow-me")
     cluster.client.repair()
@@ -224,6 +225,7 @@ def test_malformed_requests_get_errors_and_crash_nothing(cluster, lines, name, d
 def test_tls_is_mutual_inside_and_required_of_clients(start_cluster):
     cluster = start_cluster(**TINY, tls=True)
     cluster.client.put("secret", b"x")
+    cluster.client.pack()
     cluster.fault("wipe", "rack0-node0")
     assert cluster.client.repair().rebuilt_shards == 1
     plain = Client(cluster.address("coordinator0"), token=token(cluster, "client"), retry_seconds=0)

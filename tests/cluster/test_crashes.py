@@ -57,7 +57,7 @@ def check_node(lines):
     return folder[1]
 
 
-@pytest.mark.parametrize("operation", ["put", "delete", "repair"])
+@pytest.mark.parametrize("operation", ["put", "repair"])
 def test_shards_are_durable_before_the_catalog_and_the_catalog_before_the_answer(cluster, operation):
     store = cluster.client
     nodes = ["rack0-node0"] if operation == "repair" else cluster.nodes
@@ -70,17 +70,34 @@ def test_shards_are_durable_before_the_catalog_and_the_catalog_before_the_answer
             name: stack.enter_context(traced(cluster.pid(name), "-e", f"write,fsync,fdatasync,{RENAME}"))
             for name in [*nodes, "coordinator0"]
         }
-        {
-            "put": lambda: store.put("ordered", NEW[:MIB]),
-            "delete": lambda: store.delete("ordered"),
-            "repair": store.repair,
-        }[operation]()
+        store.put("ordered", NEW[:MIB]) if operation == "put" else store.repair()
         answered = time.time()
     durable = max(
         check_node([line for line in traces[node] if float(line.split()[1]) < answered]) for node in nodes
     )
     commits = [call for call in calls(traces["coordinator0"]) if re.match(r"f(data)?sync\(.*-wal>", call[2])]
     assert any(durable <= start and end <= answered for start, end, _ in commits)
+
+
+@pytest.mark.parametrize("operation", ["put", "delete"])
+def test_a_record_is_durable_in_the_catalog_then_in_five_journals_and_then_answered(cluster, operation):
+    store = cluster.client
+    store.put("ordered", b"old")
+    store.traffic()
+    with ExitStack() as stack:
+        traces = {
+            name: stack.enter_context(traced(cluster.pid(name), "-e", "pwrite64,fsync,fdatasync"))
+            for name in [*cluster.nodes, "coordinator0"]
+        }
+        store.put("ordered", b"new") if operation == "put" else store.delete("ordered")
+        answered = time.time()
+    committed = next(
+        end for _, end, text in calls(traces.pop("coordinator0")) if re.match(r"f\w*sync\(.*-wal>", text)
+    )
+    journals = [[call for call in calls(lines) if "/journal." in call[2]] for lines in traces.values()]
+    assert sum(map(bool, journals)) >= 5
+    synced = [found for found in journals if found and found[-1][2].startswith("fdatasync")]
+    assert sum(committed <= found[0][0] and found[-1][1] <= answered for found in synced) >= 5
 
 
 def killed_at(cluster, name, syscalls, count, action):
@@ -119,10 +136,14 @@ def test_a_crash_during_an_overwrite_leaves_one_whole_version(cluster, name, sys
     assert store.stat(key).missing_shards == store.scrub().corrupt_shards == 0
 
 
-@pytest.mark.parametrize(("name", "syscalls", "count"), [STEPS[1], STEPS[-1]])
+@pytest.mark.parametrize(
+    ("name", "syscalls", "count"), [("", "pwrite64", 1), ("", "fdatasync", 1), STEPS[-1]]
+)
 def test_a_crash_during_a_delete_leaves_the_object_whole_or_gone(cluster, name, syscalls, count):
     store = cluster.client
+    before = {node.name: node.journal_bytes for node in store.status().nodes}
     store.put("doomed", OLD)
+    name = name or next(node.name for node in store.status().nodes if node.journal_bytes > before[node.name])
     store.traffic()
     acknowledged = killed_at(cluster, name, syscalls, count, lambda: store.delete("doomed"))
     try:

@@ -198,6 +198,8 @@ def test_below_the_quorum_a_put_fails_and_the_old_version_stays(cluster, files):
     assert cluster.client.put("other", DATA).missing_shards == 2
     cluster.fault("kill", "rack1-node0")
     with pytest.raises(Unavailable, match="only 5 of 8 shards can be written, and the write quorum is 6"):
+        cluster.client.put("file", DATA[::-1])
+    with pytest.raises(Unavailable, match="only 5 of 8 shards can be written, and the write quorum is 6"):
         cluster.client.put("file", b"new")
     assert cluster.client.get("file") == DATA
     cluster.fault("restore", "rack0", "rack1-node0")

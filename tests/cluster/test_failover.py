@@ -110,6 +110,7 @@ def test_a_sqlite_catalog_moves_to_postgresql(start_cluster, postgres):
     store = cluster.client
     assert (store.status().catalog, store.traffic().flows) == ("postgresql", flows)
     store.put("new", b"new")
+    store.pack()
     cluster.fault("wipe", "rack0")
     assert store.repair().rebuilt_shards == 2
     assert (store.get("moved"), store.get("new")) == (DATA, b"new")

@@ -9,7 +9,7 @@ from rackmsr import NotFound, PreconditionFailed
 from tests.harness import SMALL, wait_until
 from tests.support import COLLECT_SECONDS, MIB, content, file_count, lose_catalog, wait_healthy
 
-OBJECTS = {f"object{number}": content(30_000 + number, number) for number in range(40)}
+OBJECTS = {f"object{number}": content(270_000 + number, number) for number in range(40)}
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def test_a_dead_node_is_rebuilt_in_its_rack_from_every_other_rack(cluster):
     assert (report.rebuilt_shards, report.cross_rack_payload_bytes) == (shards, 1.5 * report.rebuilt_bytes)
     assert (+cross_rack(cluster)).keys() == {(f"rack{helper}", "rack0") for helper in range(1, 5)}
     assert cluster.client.status().health == "healthy"
-    assert cluster.client.put("avoiding", b"x").missing_shards == 0
+    assert cluster.client.put("avoiding", content(300_000)).missing_shards == 0
     cluster.client.delete("avoiding")
 
 
@@ -97,7 +97,7 @@ def test_a_drain_with_no_room_is_refused(cluster):
 
 
 def test_a_rack_drain_resumes_after_a_crash(start_cluster):
-    cluster = start_cluster(**SMALL, repair_bytes_per_second=MIB // 4)
+    cluster = start_cluster(**SMALL, repair_bytes_per_second=2 * MIB)
     for key, body in OBJECTS.items():
         cluster.client.put(key, body)
     with pytest.raises(PreconditionFailed, match="rack add"):

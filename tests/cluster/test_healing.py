@@ -19,7 +19,7 @@ def cluster(start_module_cluster):
 
 def test_a_wiped_rack_is_refilled_in_one_repair(cluster):
     for number in range(20):
-        cluster.client.put(f"small/{number}", DATA[: 1000 * number])
+        cluster.client.put(f"object{number}", DATA[: 270_000 + 1000 * number])
     before = digests(cluster)
     cluster.fault("wipe", "rack1")
     # Only files are watched, so that no call of the test's does the noticing.
@@ -58,7 +58,7 @@ def test_nothing_is_collected_from_under_a_reader(cluster):
     with store.read("slow") as reader:
         store.put("slow", b"new")
         # Garbage that is younger than the reader's is collected, so the reader's would have been.
-        witness = files_of(cluster, lambda: store.put("witness", b"x"))
+        witness = files_of(cluster, lambda: store.put("witness", DATA))
         store.delete("witness")
         wait_until(lambda: not any(path.exists() for _, path in witness.values()), COLLECT_SECONDS)
         assert b"".join(reader) == data

@@ -1,11 +1,13 @@
 """A lost catalog, and an old one."""
 
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
 
 from rackmsr import NotFound, PreconditionFailed, Unavailable
+from rackmsr_coordinator.catalog.members import LEASE_SECONDS
 from tests.harness import SMALL, wait_until
 from tests.support import COLLECT_SECONDS, content, digests, file_count, lose_catalog, stripe_bytes
 
@@ -42,12 +44,14 @@ def test_the_nodes_alone_bring_back_every_object_and_no_deletion(start_cluster):
     ]
     store.uploads.complete("joined", upload, parts)
     store.uploads.put_part("unfinished", store.uploads.create("unfinished").upload_id, 1, b"part")
-    # Anchors must outlast the disks that they were first written to.
+    store.pack()
+    store.put("unpacked", b"unpacked")
+    # Records must outlast the disks that they were first written to.
     for rack in ("rack0", "rack1", "rack2"):
         cluster.fault("wipe", rack)
         store.repair()
     cluster.fault("kill", "rack0")
-    store.put("overwritten", b"new")
+    store.put("overwritten", LONG[:SEGMENT])
     store.delete("deleted")
     cluster.fault("kill", "rack1-node0")
     with pytest.raises(Unavailable):
@@ -66,7 +70,7 @@ def test_the_nodes_alone_bring_back_every_object_and_no_deletion(start_cluster):
     assert digests(cluster) == before
 
     report = store.recover_catalog()
-    assert (report.objects, report.deletions, report.orphan_segments) == (5, 1, 1)
+    assert (report.objects, report.deletions, report.orphan_segments) == (6, 1, 1)
     assert report.skipped_nodes == ["rack3-node0", "rack3-node1"]
     assert everything(store) == expected
     assert [bucket.key for bucket in store.buckets.list()] == ["bucket"]
@@ -76,7 +80,8 @@ def test_the_nodes_alone_bring_back_every_object_and_no_deletion(start_cluster):
     cluster.fault("restore", "rack3")
     assert store.repair().rebuilt_shards == 2  # Only what rack0 missed while it was down.
     assert store.recover_catalog(discard_orphans=True).objects == 0
-    segments = 4 + 1 + 1 + 1 + 1 + (4 + 4 + 1)  # long, empty, overwritten, kept, bucket, joined
+    store.pack()
+    segments = 4 + 1 + (4 + 4) + 1  # long, overwritten, joined, and one pack
     wait_until(lambda: file_count(cluster) == 8 * segments, COLLECT_SECONDS)
     assert everything(store) == expected
     assert (store.status().health, store.status().notes) == ("healthy", [])
@@ -86,13 +91,14 @@ def test_the_nodes_alone_bring_back_every_object_and_no_deletion(start_cluster):
 
 def test_a_backup_taken_in_mid_put_deletes_nothing_and_is_brought_up_to_date(start_cluster, tmp_path):
     cluster = start_cluster(**SMALL, segment_bytes=SEGMENT)
-    backup = tmp_path / "backup"
+    backup, backed_up = tmp_path / "backup", []
     cluster.client.put("before", b"before")
 
     def source():
         yield LONG
         wait_until(lambda: file_count(cluster) >= 16)
         copy_catalog(cluster.catalog_file, backup)
+        backed_up.append(time.monotonic())
         yield LONG
 
     cluster.client.put("during", source())
@@ -104,10 +110,8 @@ def test_a_backup_taken_in_mid_put_deletes_nothing_and_is_brought_up_to_date(sta
     cluster.up()
     store = cluster.client
     assert [found.key for found in store.list()] == ["before"]
-    # The note about orphans shows that the collector has dealt with the put that the backup has as pending.
-    wait_until(
-        lambda: any("belong to no whole object" in note for note in store.status().notes), COLLECT_SECONDS
-    )
+    # By then the hold on the put that the backup has as unfinished has run out, and the collector has looked.
+    wait_until(lambda: time.monotonic() > backed_up[0] + LEASE_SECONDS + 3)
     assert any("does not know" in note for note in store.status().notes)
     assert digests(cluster) == before
     assert store.recover_catalog().objects == 2

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import tomllib
 from pathlib import Path
@@ -24,6 +25,10 @@ def main(checkout):
         snapshot = Path(scratch, "snapshot")
         snapshot.mkdir()
         (snapshot / "python.txt").write_text(python_names.describe(checkout))
+        with tarfile.open(snapshot / "client.tar.xz", "w:xz") as archive:
+            for package in ("client/rackmsr", "proto/rackmsr_proto"):
+                for path in sorted((checkout / package).rglob("*.py")):
+                    archive.add(path, path.relative_to(checkout))
         subprocess.run(
             [python, "-m", "tests.compatibility.recorder", checkout, snapshot],
             cwd=releases.TREE,

@@ -54,6 +54,7 @@ def _repairs(ask, program):
     ask("repair --dry-run", "repair", "--dry-run")
     ask("repair", "repair")
     ask("traffic", "traffic")
+    ask("pack", "pack")
 
     ask("node add", "node", "add", "rack0")
     ask("node drain", "node", "drain", "rack0-node0")

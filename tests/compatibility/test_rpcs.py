@@ -1,5 +1,10 @@
 """The Store and Admin RPCs of every release are unchanged, and the guard sees each kind of break."""
 
+import os
+import shutil
+import subprocess
+import sys
+
 import pytest
 from google.protobuf.descriptor_pb2 import FieldDescriptorProto as Field
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
@@ -7,6 +12,7 @@ from google.protobuf.descriptor_pool import DescriptorPool
 
 from tests.compatibility.releases import RELEASES, read
 from tests.compatibility.rpcs import FILES, breaks, describe
+from tests.harness import COMMAND_SECONDS, TINY
 
 
 class Draft:
@@ -92,3 +98,39 @@ def test_additions_pass():
     )
     draft.find("Store").method.add(name="New", input_type=".rackmsr.v1.Key", output_type=".rackmsr.v1.Key")
     assert draft.breaks() == []
+
+
+RELEASED_PROGRAM = """
+import sys
+import pytest
+from rackmsr import Client, NotFound, PreconditionFailed
+
+assert not hasattr(Client, "put_many")
+with Client.open(sys.argv[1]) as store:
+    for data in (b"", b"small", bytes(range(256)) * 10_000):
+        info = store.put("key", data, metadata={"a": "b"})
+        assert (store.get("key"), store.stat("key")) == (data, info)
+        assert store.get("key", len(data) // 2) == data[len(data) // 2 :]
+    with pytest.raises(PreconditionFailed):
+        store.put("key", b"", if_absent=True)
+    upload = store.uploads.create("key").upload_id
+    parts = [(1, store.uploads.put_part("key", upload, 1, b"part").etag)]
+    with pytest.raises(PreconditionFailed):
+        store.uploads.complete("key", upload, parts, if_absent=True)
+    assert store.uploads.complete("key", upload, parts) == store.uploads.complete("key", upload, parts)
+    store.buckets.create("bucket")
+    assert [found.key for found in [*store.list(), *store.buckets.list()]] == ["key", "bucket"]
+    store.delete("key")
+    with pytest.raises(NotFound):
+        store.delete("key")
+    assert (store.status().health, store.scrub().corrupt_shards, store.repair().faults) == ("healthy", 0, [])
+    assert store.traffic().flows and not store.recover_catalog().objects
+"""
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_a_releases_own_client_works_against_todays_cluster(release, start_cluster, tmp_path):
+    shutil.unpack_archive(release / "client.tar.xz", tmp_path)
+    command = [sys.executable, "-c", RELEASED_PROGRAM, start_cluster(**TINY).dir]
+    packages = os.pathsep.join(str(tmp_path / folder) for folder in ("client", "proto"))
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": packages}, timeout=COMMAND_SECONDS, check=True)

@@ -61,10 +61,10 @@ def dies_in_mid_repair():
 
 def forgotten_commits():
     """A coordinator that acknowledges every third write without committing it."""
-    from rackmsr_coordinator.catalog import versions
+    from rackmsr_coordinator.catalog.keys.commits import _Commit
 
-    commit, count = versions.commit, itertools.count(1)
-    versions.commit = lambda *arguments: commit(*arguments) if next(count) % 3 else versions.Outcome.NEEDLESS
+    install, count = _Commit._install, itertools.count(1)
+    _Commit._install = lambda *arguments: install(*arguments) if next(count) % 3 else None
 
 
 def run_with_bug(*arguments):

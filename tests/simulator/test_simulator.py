@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from rackmsr_coordinator.catalog import trash, versions
-from rackmsr_server.node import disk
+from rackmsr import PreconditionFailed
+from rackmsr_coordinator.catalog.files import trash
+from rackmsr_coordinator.catalog.keys import commits
+from rackmsr_server.node import disk, incoming
 from tests.simulator.faults import FAULTS
 from tests.simulator.judge.violations import Kind
 from tests.simulator.run import simulate
@@ -63,17 +65,22 @@ def test_every_fault_fires():
 
 
 def skipped_sync(monkeypatch):
-    monkeypatch.setattr(disk.Incoming, "sync", lambda file: None)
+    monkeypatch.setattr(incoming.Incoming, "sync", lambda file: None)
     return {"power-loss": 2}, Kind.LOST
 
 
 def forgotten_condition(monkeypatch):
-    monkeypatch.setattr(versions, "_check", lambda old, version: None)
+    refusal = commits._Commit._refusal
+
+    def lenient(*arguments):
+        return None if isinstance(found := refusal(*arguments), PreconditionFailed) else found
+
+    monkeypatch.setattr(commits._Commit, "_refusal", lenient)
     return {}, Kind.LOST
 
 
 def deletion_that_only_says_so(monkeypatch):
-    monkeypatch.setattr(disk.Disk, "delete", lambda *_: None)
+    monkeypatch.setattr(disk.Disk, "delete", lambda *_: [])
     return {}, Kind.STRAY_FILE
 
 

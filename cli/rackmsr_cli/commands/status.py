@@ -52,7 +52,7 @@ def _show(found: Status, document: dict[str, Any]) -> None:
             ),
             f"{sum(node.shards for node in nodes):,}",
             Text(f"{missing:,}", "yellow") if missing else Text("-", "dim"),
-            size(sum(node.stored_bytes for node in nodes)),
+            size(sum(node.stored_bytes + node.journal_bytes for node in nodes)),
         )
     output.show(console, grid)
 
@@ -92,6 +92,8 @@ def _summary(found: Status) -> str:
     parts = [f"{sum(node.state == 'up' for node in nodes)} of {len(nodes)} nodes up"]
     if found.missing_shards:
         parts.append(f"{counted(found.missing_shards, 'shard')} missing")
+    elif found.missing_copies:
+        parts.append(f"{counted(found.missing_copies, 'journal record')} missing")
     else:
         parts.append("no shard missing")
     if found.lost_segments:

@@ -211,6 +211,8 @@ entries = Table(
     metadata,
     Column("number", _Serial, primary_key=True, autoincrement=False),
     Column("weight", BigInteger, nullable=False),
+    # It carries small objects, and not only records.
+    Column("has_contents", Boolean, nullable=False),
     # Enough journals have had it. Until then, no answer that depends on it is given.
     Column("recorded", Boolean, nullable=False),
     # How many copies fewer than r + 1 it has rows for.

@@ -72,7 +72,8 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._status
         for field, text in (
-            ("missing_shards", "Shards and journal copies that are lost, corrupt or on a node that is down."),
+            ("missing_shards", "Shards that are lost, corrupt or on a node that is down."),
+            ("missing_copies", "The same for copies of journal entries."),
             ("degraded_segments", "Segments with a missing shard."),
             ("lost_segments", "Segments with fewer than k shards in reach."),
             ("queued_segments", "The length of the repair queue."),

@@ -50,7 +50,8 @@ class Reporter:
         found = await self._catalog.read(look_up, down, roster.incarnations(), self._scheme.profile.r)
         summary, journals = found.shards, found.journals
         reply.queued_segments = found.queue_length
-        reply.missing_shards = summary.by_node.total() + journals.missing_copies
+        reply.missing_shards = summary.by_node.total() + journals.missing_shards
+        reply.missing_copies = journals.missing_copies
         reply.degraded_segments = (
             summary.degraded_segments + journals.degraded_entries + found.unfound_segments
         )
@@ -58,7 +59,8 @@ class Reporter:
         if reply.lost_segments:
             reply.health = "data-lost"
         else:
-            reply.health = "degraded" if reply.missing_shards or roster.catalog_state == "lost" else "healthy"
+            is_short = reply.missing_shards or reply.missing_copies or roster.catalog_state == "lost"
+            reply.health = "degraded" if is_short else "healthy"
         for key, missing, coordinator in found.queue_head:
             reply.queue.add(key=key, missing_shards=missing, coordinator=coordinator)
         for name, address, alive in found.coordinators:

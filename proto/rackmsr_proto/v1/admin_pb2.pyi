@@ -15,7 +15,7 @@ class StatusRequest(_message.Message):
     def __init__(self, cached: _Optional[bool] = ...) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum")
+    __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum", "missing_copies")
     class Node(_message.Message):
         __slots__ = ("name", "rack", "address", "state", "membership", "detail", "shards", "missing_shards", "stored_bytes", "free_bytes", "capacity_bytes", "journal_bytes")
         NAME_FIELD_NUMBER: _ClassVar[int]
@@ -84,6 +84,7 @@ class StatusReply(_message.Message):
     NOTES_FIELD_NUMBER: _ClassVar[int]
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     WRITE_QUORUM_FIELD_NUMBER: _ClassVar[int]
+    MISSING_COPIES_FIELD_NUMBER: _ClassVar[int]
     health: str
     missing_shards: int
     degraded_segments: int
@@ -98,7 +99,8 @@ class StatusReply(_message.Message):
     notes: _containers.RepeatedScalarFieldContainer[str]
     profile: _storage_pb2.Profile
     write_quorum: int
-    def __init__(self, health: _Optional[str] = ..., missing_shards: _Optional[int] = ..., degraded_segments: _Optional[int] = ..., lost_segments: _Optional[int] = ..., queued_segments: _Optional[int] = ..., queue: _Optional[_Iterable[_Union[StatusReply.Queued, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[StatusReply.Node, _Mapping]]] = ..., racks: _Optional[_Iterable[_Union[StatusReply.Rack, _Mapping]]] = ..., coordinators: _Optional[_Iterable[_Union[StatusReply.Coordinator, _Mapping]]] = ..., catalog: _Optional[str] = ..., catalog_state: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., write_quorum: _Optional[int] = ...) -> None: ...
+    missing_copies: int
+    def __init__(self, health: _Optional[str] = ..., missing_shards: _Optional[int] = ..., degraded_segments: _Optional[int] = ..., lost_segments: _Optional[int] = ..., queued_segments: _Optional[int] = ..., queue: _Optional[_Iterable[_Union[StatusReply.Queued, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[StatusReply.Node, _Mapping]]] = ..., racks: _Optional[_Iterable[_Union[StatusReply.Rack, _Mapping]]] = ..., coordinators: _Optional[_Iterable[_Union[StatusReply.Coordinator, _Mapping]]] = ..., catalog: _Optional[str] = ..., catalog_state: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., write_quorum: _Optional[int] = ..., missing_copies: _Optional[int] = ...) -> None: ...
 
 class TrafficReply(_message.Message):
     __slots__ = ("flows", "repairs")

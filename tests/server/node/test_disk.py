@@ -1,6 +1,5 @@
 """Shard files and the data folder, without gRPC."""
 
-import os
 import struct
 import subprocess
 import tracemalloc
@@ -14,11 +13,14 @@ from rackmsr_proto import checksums
 from rackmsr_proto.errors import InvalidArgument, PeerFault, RackmsrError
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS
+from rackmsr_proto.v1.node_pb2 import TrimOrder
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
-from rackmsr_proto.v1.storage_pb2 import Segment, Version
+from rackmsr_proto.v1.storage_pb2 import Segment
 from rackmsr_server.node.disk import Disk
+from rackmsr_server.node.fence import Fence
+from rackmsr_server.node.journal_file import Frame
 from rackmsr_server.node.local_files import LocalFiles
-from tests.support import content, require
+from tests.support import content, fill, mounted
 
 SHARD = ShardId(segment_id=b"s" * 16, index=1)
 PIECES = [(content(4 * 16), 16), (content(4 * 5), 5)]
@@ -28,16 +30,17 @@ def disk_at(folder, cluster):
     return Disk(LocalFiles(folder), SYSTEM_RANDOMNESS, "node", cluster)
 
 
-def store(disk, shard=SHARD, pieces=PIECES, **changes):
+def store(disk, shard=SHARD, pieces=PIECES, ticket=None, meanwhile=lambda: None, **changes):
     size = 2 * sum(len(piece) for piece, _ in pieces)
     digest = checksums.digest(b"".join(checksums.table_entries(*piece) for piece in pieces))
     geometry = Geometry(size, 2, 4, pieces[0][1] if pieces else 16).to_message()
     fields = {"id": shard.segment_id, "cluster_id": "ours", "geometry": geometry, "digests": [b"", digest]}
-    file = disk.create(shard)
+    file = disk.create(shard, ticket or disk.report().ticket)
     try:
         for piece in pieces:
             disk.append(file, *piece)
         disk.seal(file, shard, Segment(**fields | changes).SerializeToString())
+        meanwhile()
         disk.publish([file])
     finally:
         file.close()
@@ -128,7 +131,7 @@ def test_only_changes_behind_its_back_make_a_new_incarnation(disk, path):
     first = disk.report()
     other = ShardId(segment_id=b"t" * 16, index=1)
     store(disk, other)
-    disk.delete([other, other])
+    disk.delete([other, other], disk.report().ticket)
     unchanged = disk.report()
     assert (unchanged.incarnation, unchanged.shards, unchanged.stored_bytes) == (
         first.incarnation,
@@ -151,26 +154,71 @@ def test_another_clusters_folder_is_left_alone(disk, tmp_path, labelled):
     if not labelled:
         (moved / "node.json").unlink()
     stranger = disk_at(moved, "theirs")
-    for call in (stranger.report, lambda: stranger.delete([SHARD])):
+    for call in (stranger.report, lambda: stranger.delete([SHARD], disk.report().ticket)):
         with pytest.raises(PeerFault, match="of cluster ours, not to cluster theirs"):
             call()
     assert len(list(moved.glob("shards/*"))) == 1
 
 
-def test_a_file_system_filled_to_the_brim_still_records_a_deletion(tmp_path):
-    mounted = subprocess.run(
-        ["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", tmp_path], capture_output=True
-    )
-    require(mounted.returncode == 0, "permission to mount a small file system")
-    try:
+@pytest.mark.parametrize(
+    "claim",
+    [store, lambda disk: disk.claim(SHARD), lambda disk: list(disk.inventory())],
+    ids=["written", "verified", "listed"],
+)
+def test_an_order_to_delete_is_refused_if_the_shard_was_claimed_after_its_ticket(disk, path, claim):
+    stale = disk.report().ticket
+    claim(disk)
+    assert disk.delete([SHARD], stale) == [SHARD] and path.exists()
+    assert disk.delete([SHARD], disk.report().ticket) == [] and not path.exists()
+
+
+def test_an_order_to_write_is_refused_if_the_shard_was_deleted_after_its_ticket(disk, path):
+    def delete():
+        assert not disk.delete([SHARD], disk.report().ticket)
+
+    stale = disk.report().ticket
+    delete()
+    for late in ({"ticket": stale}, {"meanwhile": delete}):
+        with pytest.raises(PeerFault) as caught:
+            store(disk, **late)
+        assert (caught.value.fault.kind, path.exists()) == (Fault.STALE, False)
+    store(disk, ShardId(segment_id=b"t" * 16, index=1), ticket=stale)
+
+
+def test_no_ticket_outlasts_a_restart_or_the_fences_memory():
+    stale, restarted = Fence(1).ticket(), Fence(2)
+    assert not (restarted.delete("shard", stale) or restarted.may_begin("shard", stale))
+    stale = restarted.ticket()
+    for number in range(5000):
+        restarted.claim(f"shard{number}")
+    assert not restarted.delete("shard0", stale)
+
+
+@pytest.mark.parametrize("options", ["size=1m", "size=1m,nr_inodes=20"], ids=["no bytes", "no inodes"])
+def test_a_file_system_filled_to_the_brim_still_records_deletions(tmp_path, options):
+    with mounted(tmp_path, options):
         disk = disk_at(tmp_path, "ours")
         store(disk)
-        disk.report()
-        (tmp_path / "stranger").write_bytes(bytes(os.statvfs(tmp_path).f_bavail * 4096))
+        fill(tmp_path)
         with pytest.raises(PeerFault, match="node: the disk is full"):
             store(disk, ShardId(segment_id=b"t" * 16, index=1))
-        store(disk, ShardId(segment_id=b"d" * 16, index=1), [], version=Version(deleted=True))
+        assert disk.report().free_bytes == 0
+        for round_ in range(3):
+            for number in range(1000 * round_ + 1, 1000 * round_ + 1001):
+                disk.record([Frame(number, bytes(80))])
+            assert len(list(disk.read_journal())) == 1 + 1000
+            disk.trim(TrimOrder(incarnation=disk.report().incarnation, packed=number))
         assert read(disk) == PIECES[0][0] + PIECES[1][0]
-        assert (disk.report().shards, list(tmp_path.glob("incoming/*"))) == (2, [])
-    finally:
-        subprocess.run(["umount", "--lazy", tmp_path], check=True)
+        assert (disk.report().shards, list(tmp_path.glob("incoming/*"))) == (1, [])
+
+
+def test_a_read_only_file_system_still_serves_its_shards(tmp_path):
+    with mounted(tmp_path, "size=1m"):
+        (source := tmp_path.with_name(f"{tmp_path.name}-source")).mkdir()
+        store(disk_at(source, "ours"))
+        subprocess.run(["cp", "-rT", source, tmp_path], check=True)
+        subprocess.run(["mount", "-o", "remount,ro", tmp_path], check=True)
+        disk = disk_at(tmp_path, "ours")
+        assert read(disk) == PIECES[0][0] + PIECES[1][0]
+        assert disk.report().journal.failure == "Read-only file system"
+        assert disk.report().incarnation == disk.report().incarnation

@@ -19,7 +19,7 @@ _LEFTOVERS = {
     "entries WHERE NOT recorded": "entries are not recorded",
     "loose_files": "files are loose",
     "packs WHERE NOT in_use OR live_bytes = 0": "packs hold nothing",
-    "packs WHERE live_bytes <> (SELECT sum(stored_bytes) FROM records WHERE holder = segment)": "sums are off",
+    "packs WHERE live_bytes <> (SELECT sum(stored_bytes) FROM records WHERE holder = segment)": "miscounts",
     "marks WHERE backlog <> (SELECT coalesce(sum(weight), 0) FROM entries)": "count of the backlog is off",
 }
 _UNPACKED = {

@@ -40,6 +40,13 @@ def test_both_file_systems_keep_one_contract(real, tmp_path):
         assert (file.size(), file.read(4, 9)) == (6, b"ef")
     assert (files.status("new"), files.status("folder/old").size) == (None, 6)
     assert list(files.names("folder")) == ["old"]
+    for offset, data in ((0, b"abcd"), (1, b"X"), (6, b"Y")):
+        with closing(files.edit("edited")) as file:
+            file.write(offset, data)
+    with closing(files.edit("edited")) as file:
+        assert file.read(0, 9) == b"aXcd\0\0Y"
+        file.truncate(2)
+        assert (file.size(), file.read(0, 9)) == (2, b"aX")
     for attempt in (files.open, files.sync_folder, lambda path: files.create(f"{path}/file")):
         with pytest.raises(FileNotFoundError):
             attempt("absent")
@@ -47,18 +54,18 @@ def test_both_file_systems_keep_one_contract(real, tmp_path):
 
 def test_a_power_cut_keeps_what_was_synced_and_may_lose_or_tear_the_rest():
     unsynced_bytes, unsynced_name = set(), set()
-    for seed in range(100):
+    for seed in range(300):
         disk = Disk("disk")
         files = Mount(disk, process())
         store(files, "safe", b"ab", sync=True)
-        store(files, "bytes", b"ab")
+        store(files, "bytes", b"a" * 128 + b"b")
         files.sync_folder("")
         store(files, "name", b"ab", sync=True)
         disk.lose_power(random.Random(seed))
         assert files.open("safe").read(0, 9) == b"ab"
-        unsynced_bytes.add(files.open("bytes").read(0, 9))
+        unsynced_bytes.add(files.open("bytes").read(127, 9))
         unsynced_name.add(files.status("name") is None)
-    assert unsynced_bytes == {b"", b"a", b"ab", b"a\0", b"\0\0"}
+    assert unsynced_bytes == {b"", b"ab", b"a\0", b"\0b", b"\0\0"}
     assert unsynced_name == {True, False}
 
 

@@ -1,11 +1,11 @@
 """Journal entries that are not yet in packs, and which nodes have copies of them."""
 
-from sqlalchemy import BigInteger
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import (
+    BigInteger,
     ColumnElement,
     Connection,
     bindparam,
@@ -59,8 +59,10 @@ class Waiting(NamedTuple):
 
 
 class Summary(NamedTuple):
-    by_node: Counter[int]
     missing_copies: int
+    # The rest is of the entries that carry small objects, whose copies stand for those objects' shards.
+    by_node: Counter[int]
+    missing_shards: int
     degraded_entries: int
 
 
@@ -68,7 +70,8 @@ def add(db: Connection, entry: Entry, before: Marks) -> tuple[bytes, Marks]:
     """As unrecorded. Returns it serialized, and the marks as they now are."""
     payload = entry.SerializeToString()
     weight = len(payload) + records.RECORD_WEIGHT * len(entry.index.records)
-    db.execute(_INSERT, {"number": entry.number, "weight": weight, "recorded": False, "lacking": 0})
+    row = {"number": entry.number, "weight": weight, "has_contents": bool(entry.contents)}
+    db.execute(_INSERT, {**row, "recorded": False, "lacking": 0})
     db.execute(_INSERT_PAYLOAD, {"entry": entry.number, "payload": payload})
     changes = {"last_number": max(before.last_number, entry.number), "backlog": before.backlog + weight}
     marks.save(db, **changes)
@@ -161,13 +164,15 @@ def stamp_copies(db: Connection, node: int, incarnation: str, numbers: Iterable[
 
 
 def summarize(db: Connection, sound: Incarnations) -> Summary:
-    spread = _spread(db, sound)
-    by_node = Counter[int]()
-    for (node, _), count in spread.items():
-        by_node[node] += count
-    if not (missing := by_node.total() + int(db.scalar(_LACKING) or 0)):
-        return Summary(by_node, 0, 0)
-    return Summary(by_node, missing, db.execute(select(func.count()).where(_is_short(spread))).scalar_one())
+    spread, by_node = _spread(db, sound), Counter[int]()
+    if not (missing := sum(spread.values()) + int(db.scalar(_LACKING) or 0)):
+        return Summary(0, by_node, 0, 0)
+    carrying = _SPREAD.join(entries, entries.c.number == copies.c.entry).where(entries.c.has_contents)
+    for node, seen, count in db.execute(carrying):
+        by_node[node] += count * ((node, seen) in spread)
+    lacking = int(db.scalar(_LACKING.where(entries.c.has_contents)) or 0)
+    degraded = db.execute(select(func.count()).where(entries.c.has_contents, _is_short(spread))).scalar_one()
+    return Summary(missing, by_node, by_node.total() + lacking, degraded)
 
 
 def short_of_copies(db: Connection, sound: Incarnations) -> list[int]:

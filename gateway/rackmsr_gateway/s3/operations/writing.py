@@ -1,6 +1,5 @@
 """Putting, copying and deleting objects."""
 
-
 from rackmsr import NotFound, ObjectInfo, RackmsrError
 from rackmsr_gateway.s3.operations.call import Call, Reply, check_version, xml_reply
 from rackmsr_gateway.s3.operations.reading import open_copy_source

@@ -50,7 +50,7 @@ def _create_tables() -> None:
     create_table(
         "entries",
         {"number": _ROW_NUMBER},
-        {"weight": BigInteger, "recorded": Boolean, "lacking": SmallInteger},
+        {"weight": BigInteger, "has_contents": Boolean, "recorded": Boolean, "lacking": SmallInteger},
     )
     _partial_index("entries_unrecorded", "entries", ["number"], "NOT recorded")
     create_table("payloads", {"entry": _ROW_NUMBER}, {"payload": LargeBinary})

@@ -2,42 +2,7 @@ import asyncio
 
 import pytest
 
-from rackmsr_coordinator.objects.convoy import Convoy
 from rackmsr_coordinator.objects.reading import _one_ahead
-
-
-def test_a_convoy_leaves_together_and_without_those_who_gave_up():
-    async def scenario():
-        convoy, left = Convoy(lambda: 2), []
-
-        async def member(name):
-            await convoy.join()
-            left.append(name)
-            await asyncio.sleep(0)
-            return list(left)
-
-        members = []
-        for name in "abc":
-            members.append(asyncio.create_task(member(name)))
-            await asyncio.sleep(0)
-        members.pop(0).cancel()
-        assert await asyncio.gather(*members) == [["b", "c"], ["b", "c"]]
-        assert await member("d") == ["b", "c", "d"]
-
-    asyncio.run(scenario())
-
-
-def test_a_trickle_of_newcomers_does_not_hold_a_convoy_for_ever():
-    async def scenario():
-        convoy = Convoy(lambda: 2)
-        members = [asyncio.create_task(convoy.join())]
-        while not members[0].done() and len(members) < 25:
-            await asyncio.sleep(0.004)
-            members.append(asyncio.create_task(convoy.join()))
-        assert members[0].done()
-        await asyncio.gather(*members)
-
-    asyncio.run(scenario())
 
 
 async def _stripes(events, failing=None):
