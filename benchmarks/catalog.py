@@ -15,8 +15,10 @@ from pathlib import Path
 from sqlalchemy import Connection, Engine, text
 
 from benchmarks.measuring import expect, seconds, table
-from rackmsr_coordinator.catalog import damage, listing, queue, schema, versions
+from rackmsr_coordinator.catalog import schema
 from rackmsr_coordinator.catalog.database import open_engine, transact
+from rackmsr_coordinator.catalog.files import damage, queue
+from rackmsr_coordinator.catalog.keys import listing, records
 from rackmsr_coordinator.reports import status
 from rackmsr_proto.v1.store_pb2 import ListRequest
 from tests.postgres import running_server
@@ -46,9 +48,10 @@ def _fill(db: Connection, count: int) -> None:
         text(f"{each} INSERT INTO {segments} SELECT {values} FROM n"),
         {"descriptor": bytes(_DESCRIPTOR_BYTES)},
     )
-    objects = "objects (key, version, size, etag, modified_ns, anchor, owner, conditional)"
+    columns = "deleted, key, number, size, etag, modified_ns, holder, owner, version, stored_bytes, shadowed"
+    values = f"false, {key}, i, 12000, 'etag', 1, i / 4000 + 1, {name}, :version, 100, false"
     db.execute(
-        text(f"{each} INSERT INTO {objects} SELECT {key}, 1, 12000, 'etag', 1, i, {name}, false FROM n")
+        text(f"{each} INSERT INTO records ({columns}) SELECT {values} FROM n"), {"version": bytes(100)}
     )
     probes = " ".join(
         f"WHEN p.i = {position} AND n.i % {count // shards} = 0 THEN {node}"
@@ -70,11 +73,8 @@ def _key(count: int) -> str:
 
 
 def _stat(db: Connection, count: int) -> None:
-    anchor = versions.anchor_of(db, _key(count))
-    expect(
-        len(anchor.shards) == 18 and not damage.count_in_object(db, anchor.owner, []),
-        "the object is whole",
-    )
+    [(record, _)] = records.load(db, [_key(count).encode()]).values()
+    expect(not damage.count_in_object(db, record.owner, []), "the object is whole")
 
 
 def _page(db: Connection, count: int) -> None:
@@ -84,7 +84,7 @@ def _page(db: Connection, count: int) -> None:
 
 def _status(down: list[int]) -> Callable[[Connection, int], None]:
     def ask(db: Connection, _: int) -> None:
-        summary = status.look_up(db, down, 6)[0]
+        summary = status.look_up(db, down, {}, 6).shards
         expect(summary.by_node == {node: _PROBES[node] for node in down}, "the missing shards are counted")
 
     return ask

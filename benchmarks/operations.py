@@ -103,7 +103,7 @@ def failover() -> list[Row]:
 
 
 def spares() -> list[Row]:
-    body = random_bytes(24_000)
+    body = random_bytes(270_000)  # Just too large to be packed.
     with running_cluster(spare_racks=2, spare_nodes=1, auto_repair=True, repair_delay_seconds=1) as cluster:
         store = cluster.client
         with ThreadPoolExecutor(8) as pool:

@@ -4,21 +4,22 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import xxhash
 
 from benchmarks.measuring import MIB, expect, peak_memory_bytes, random_bytes, seconds, table
-from rackmsr import Client
 from tests.harness import RunningCluster, running_cluster
+from tests.support import lose_catalog
 
-_CLIENTS = 8
 _NODE = "rack0-node0"
 
-Work = tuple[Callable[[], None], Callable[[], None]]
+# By name, in order.
+Work = dict[str, Callable[[], object]]
 
 
-def _one_object(store: Client, mebibytes: int) -> Work:
+def _one_object(cluster: RunningCluster, mebibytes: int) -> Work:
+    store = cluster.client
     block, written = random_bytes(MIB + mebibytes), xxhash.xxh3_128()
 
     def chunks():
@@ -33,23 +34,42 @@ def _one_object(store: Client, mebibytes: int) -> Work:
                 read.update(chunk)
         expect(read.digest() == written.digest(), "the object reads back")
 
-    return lambda: store.put("object", chunks()), get
+    return {"Put": lambda: store.put("object", chunks()), "Get": get}
 
 
-def _many_objects(store: Client, count: int) -> Work:
-    block = random_bytes(4096 + count)
+def _many_objects(cluster: RunningCluster, count: int) -> Work:
+    store, block = cluster.client, random_bytes(4096 + count)
 
-    def each(action: Callable[[str, bytes], object]) -> None:
-        def share(first: int) -> None:
-            for number in range(first, count, _CLIENTS):
-                action(f"object{number}", block[number : number + 4096])
+    def pages():
+        for first in range(0, count, 1000):
+            yield {f"object{number}": block[number : number + 4096] for number in range(first, first + 1000)}
 
-        with ThreadPoolExecutor(_CLIENTS) as pool:
-            list(pool.map(share, range(_CLIENTS)))
+    def put() -> None:
+        for page in pages():
+            expect(
+                not any(isinstance(each, Exception) for each in store.put_many(page).values()), "all are put"
+            )
+        store.pack()
 
-    return lambda: each(store.put), lambda: each(
-        lambda key, body: expect(store.get(key) == body, f"{key} reads back")
-    )
+    def get() -> None:
+        for page in pages():
+            expect(store.get_many(page) == page, "they read back")
+
+    def compact() -> None:
+        for page in pages():
+            store.delete_many(list(page)[::2])
+        store.pack()
+
+    return {"Put and pack": put, "Get": get, "Delete half and pack": compact}
+
+
+def _recover(cluster: RunningCluster) -> dict[str, float]:
+    count = sum(1 for _ in cluster.client.list())
+    lose_catalog(cluster)
+    cluster.up()
+    took = seconds(lambda: expect(cluster.client.recover_catalog().objects == count, "all are recovered"))
+    peak = peak_memory_bytes(cluster.pid("coordinator0")) / MIB
+    return {"Recover the catalog, s": took, "Peak memory of a recovering coordinator, MiB": peak}
 
 
 def _peaks(cluster: RunningCluster) -> dict[str, float]:
@@ -59,18 +79,17 @@ def _peaks(cluster: RunningCluster) -> dict[str, float]:
     return {f"Peak memory of a {role}, MiB": peak / MIB for role, peak in peaks.items()}
 
 
-def _measure(workload: Callable[[Client, int], Work], amount: int) -> dict[str, float]:
+def _measure(workload: Callable[[RunningCluster, int], Work], amount: int) -> dict[str, float]:
     with running_cluster(scrub_bytes_per_second=0) as cluster:
-        put, get = workload(cluster.client, amount)
-        figures = {"Put, s": seconds(put), "Get, s": seconds(get)}
+        figures = {f"{name}, s": seconds(work) for name, work in workload(cluster, amount).items()}
         cluster.fault("wipe", _NODE)
         figures["Repair a node, s"] = seconds(cluster.client.repair)
         expect(cluster.client.status().health == "healthy", "the repair is complete")
-        return figures | _peaks(cluster)
+        return figures | _peaks(cluster) | _recover(cluster)
 
 
 def main(parts: list[str]) -> None:
-    known = {"bytes": (_one_object, 256, "MiB"), "objects": (_many_objects, 1000, "objects")}
+    known = {"bytes": (_one_object, 256, "MiB"), "objects": (_many_objects, 10_000, "objects")}
     for part in parts or known:
         workload, amount, unit = known[part]
         # A new process each time, so that the client's peak is its own.

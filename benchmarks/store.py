@@ -157,6 +157,7 @@ def small() -> list[Row]:
 
                 who = "1 client" if clients == 1 else f"{clients} clients"
                 rows.append(_compare(f"{verb} 4 KiB, {who}, a second", 4, doors, rate))
+                cluster.client.pack()  # So that gets come from the nodes.
     return rows
 
 
@@ -164,6 +165,7 @@ def many() -> list[Row]:
     with _both() as (cluster, swift):
         for door in (Native(cluster.client), swift_door(swift.address)):
             _each(door, [f"small{number}" for number in range(_SMALL_OBJECTS)], 8, _put_small)
+        cluster.client.pack()
         return _rebuild(f"Rebuild a node of {_SMALL_OBJECTS:,} small objects", 10, cluster, swift, repeats=1)
 
 

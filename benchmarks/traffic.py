@@ -42,7 +42,7 @@ SCATTERED = {
     "One in each of four racks": ([0, 4, 10, 17], []),
 }
 
-_OBJECT = random_bytes(200_003)
+_OBJECT = random_bytes(300_003)
 
 
 def _repair(cluster: RunningCluster, profile: Profile, nodes: list[str], strategy: str) -> RepairReport:

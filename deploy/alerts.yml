@@ -18,11 +18,11 @@ groups:
           summary: The catalog is lost, or still waits for the nodes
           action: Read `rackmsr status`. `rackmsr recover-catalog` rebuilds a lost one.
       - alert: RackmsrDegraded
-        expr: rackmsr_degraded_segments > 0
+        expr: rackmsr_degraded_segments > 0 or rackmsr_missing_copies > 0
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: "{{ $value }} segments lack a shard, and some have for an hour"
+          summary: "{{ $value }} segments or records lack a shard or a copy, and some have for an hour"
           action: "`rackmsr status` says what repairs wait for."
       - alert: RackmsrRepairStalled
         expr: >

@@ -1,6 +1,5 @@
 """The demo: a throw-away cluster stores a file, loses nodes, and repairs them with each strategy."""
 
-from rackmsr_proto.limits import SMALL_OBJECT_BYTES
 import hashlib
 import sysconfig
 import tarfile
@@ -19,6 +18,7 @@ from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.lifecycle.launcher import Cluster
 from rackmsr_deploy.processes.signals import uninterrupted
+from rackmsr_proto.limits import SMALL_OBJECT_BYTES
 
 STRATEGIES = ("auto", "rack", "plain")
 

@@ -113,7 +113,10 @@ def test_scrub_finds_what_corrupt_did(cluster):
         line.startswith("Measured 768.0 KiB 3.00")
         for line in lines(cluster.cli("repair", "--strategy=plain"))
     )
-    assert lines(cluster.cli("scrub")) == ["Checked 8 shards: 0 corrupt, 0 missing."]
+    assert lines(cluster.cli("scrub")) == [
+        "Checked 8 shards: 0 corrupt, 0 missing.",
+        "The journals were checked too: 5 records.",
+    ]
 
 
 def test_past_what_the_code_survives(cluster, tmp_path):

@@ -83,6 +83,7 @@ def test_the_kernel_agrees_with_the_ledger(compose, client):
 def test_the_commands_of_the_guide(compose, client):
     inside = ("exec", "-T", "coordinator0", "rackmsr")
     compose(*inside, "put", "-", "guide", input=b"from the guide")
+    compose(*inside, "pack")
     compose("exec", "-T", "rack1", "sh", "-c", "rm -r /var/lib/rackmsr/disk0/*")
     assert json.loads(compose(*inside, "repair", "--json"))["rebuilt_shards"]
     assert compose(*inside, "get", "guide", "-") == b"from the guide"

@@ -20,6 +20,8 @@ def cluster(start_module_cluster):
     )
     for key, data in OBJECTS.items():
         cluster.client.put(key, data)
+    cluster.client.pack()
+    cluster.client.put("another", OBJECTS["large"][: 1 << 20])
     return cluster
 
 

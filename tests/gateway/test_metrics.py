@@ -43,6 +43,7 @@ def used(gateway):
     gateway.s3.put_object(Bucket="used", Key="k", Body=bytes(1000))
     gateway.s3.head_object(Bucket="used", Key="k")
     gateway.s3.list_objects_v2(Bucket="used")
+    gateway.store.pack()
     gateway.cluster.fault("wipe", "rack0-node0")
     gateway.store.repair()
     return scrape(gateway)

@@ -55,8 +55,9 @@ def scrub(where: Remote, as_json: Json = False) -> None:
         output.print_json(asdict(report))
         return
     found = f"{report.corrupt_shards:,} corrupt, {report.missing_shards:,} missing"
-    copies = f" and {counted(report.checked_copies, 'journal record')}" if report.checked_copies else ""
-    print(f"Checked {counted(report.checked_shards, 'shard')}{copies}: {found}.")
+    print(f"Checked {counted(report.checked_shards, 'shard')}: {found}.")
+    if report.checked_copies:
+        print(f"The journals were checked too: {counted(report.checked_copies, 'record')}.")
     _list("", report.findings)
     if report.skipped_nodes:
         warn(f"not checked, as they are down: {', '.join(report.skipped_nodes)}")

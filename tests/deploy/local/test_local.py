@@ -107,6 +107,8 @@ def test_a_pid_that_another_process_now_has_is_left_alone(cluster):
 def test_nodes_and_racks_come_and_go(start_cluster):
     cluster = start_cluster(**TINY)
     cluster.client.put("a", b"moved twice" * 1000)
+    cluster.client.pack()
+    cluster.client.put("b", b"in the journals")
     assert "room" in refusal(cluster.cli("node", "drain", "rack0-node0", check=False))
 
     assert cluster.json("node", "add", "rack0") == {"nodes": ["rack0-node1"]}
@@ -125,7 +127,7 @@ def test_nodes_and_racks_come_and_go(start_cluster):
     status = cluster.json("status")
     assert [node["name"] for node in status["nodes"]] == ["rack0-node1", "rack2-node0"]
     assert status["health"] == "healthy"
-    assert cluster.client.get("a") == b"moved twice" * 1000
+    assert cluster.client.get_many(["a", "b"]) == {"a": b"moved twice" * 1000, "b": b"in the journals"}
     with pytest.raises(DeployError, match="rack0 is not a node"):
         cluster.launcher.drain("rack0", rack=False)
 
