@@ -16,7 +16,7 @@ from sqlalchemy import Connection, Engine, text
 
 from benchmarks.measuring import expect, seconds, table
 from rackmsr_coordinator.catalog import schema
-from rackmsr_coordinator.catalog.database import open_engine, transact
+from rackmsr_coordinator.catalog.engines import open_engine, transact
 from rackmsr_coordinator.catalog.files import damage, queue
 from rackmsr_coordinator.catalog.keys import listing, records
 from rackmsr_coordinator.reports import status

@@ -6,7 +6,8 @@ from contextlib import asynccontextmanager, closing
 
 from rackmsr_codec import kernel
 from rackmsr_coordinator.assembly import coordinating
-from rackmsr_coordinator.catalog.database import Database, open_engine
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.engines import open_engine
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers

@@ -10,7 +10,7 @@ import pytest
 from alembic import command, config
 from sqlalchemy import MetaData, insert, select, text
 
-from rackmsr_coordinator.catalog.database import _create_engine, transact
+from rackmsr_coordinator.catalog.engines import _create_engine, transact
 from rackmsr_server.node.identity import FOLDER_FORMAT
 from tests.harness import RunningCluster
 from tests.support import digests, file_count, lose_catalog
@@ -153,7 +153,7 @@ def test_an_upgrade_keeps_every_object_and_deletion_and_rewrites_no_shard(unsett
 def test_an_upgrade_that_is_killed_at_any_statement_loses_nothing(unsettled):
     program = (
         "import os, sys; from sqlalchemy import Engine, event;"
-        "from rackmsr_coordinator.catalog.database import open_engine; import alembic.command\n"
+        "from rackmsr_coordinator.catalog.engines import open_engine; import alembic.command\n"
         "for last in range(200):\n"
         "    if not (child := os.fork()):\n"
         "        left = iter(range(last, -1, -1))\n"

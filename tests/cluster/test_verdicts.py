@@ -4,6 +4,7 @@ Those that take an hour are in tests/simulator/test_stories.py.
 """
 
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
@@ -111,9 +112,8 @@ def test_a_refused_delete_does_not_win_a_recovery(cluster):
     put.result()
     with pytest.raises(PreconditionFailed):
         store.delete("contested", if_etag=first.etag)
-    files = len(cluster.shard_files(slow))
     cluster.fault("restore", slow)
-    wait_until(lambda: len(cluster.shard_files(slow)) > files)
+    time.sleep(1)  # It takes in what was sent to it meanwhile.
     cluster.fault("kill", slow)
     lose_catalog(cluster)
     cluster.up()

@@ -6,13 +6,18 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import pytest
+from sqlalchemy import false, select
 
 from rackmsr import PreconditionFailed
+from rackmsr_coordinator.catalog import schema
 from rackmsr_coordinator.catalog.files import trash
 from rackmsr_coordinator.catalog.keys import commits
 from rackmsr_server.node import disk, incoming
+from rackmsr_server.node.fence import Fence
+from rackmsr_server.node.journal_file import JournalFile
 from tests.simulator.faults import FAULTS
 from tests.simulator.judge.violations import Kind
 from tests.simulator.run import simulate
@@ -62,6 +67,31 @@ def test_every_fault_fires():
         if not silent:
             break
     assert not silent
+
+
+def skipped_sync_of_the_journal(monkeypatch):
+    append = JournalFile.append
+
+    def hasty(self, frames):
+        with mock.patch.object(self.file, "sync_data"):
+            return append(self, frames)
+
+    monkeypatch.setattr(JournalFile, "append", hasty)
+    return {"power-loss": 2, "catalog-lost": 10}, Kind.LOST
+
+
+def early_collection(monkeypatch):
+    """Of what was overwritten, before the journals know that it was."""
+    ripe = trash._SEGMENTS.where(schema.segments.c.state == schema.SegmentState.GARBAGE)
+    monkeypatch.setattr(trash, "_RIPE", ripe)
+    monkeypatch.setattr(trash, "_DUE", select(ripe.exists(), trash._STALLED.exists(), false()))
+    return {"disk-hangs": 4, "catalog-lost": 4}, Kind.LOST
+
+
+def missing_fence(monkeypatch):
+    for check in ("delete", "may_begin", "may_finish"):
+        monkeypatch.setattr(Fence, check, lambda *_: True)
+    return {"late-request": 1}, Kind.LIVE_SHARD_DELETED
 
 
 def skipped_sync(monkeypatch):

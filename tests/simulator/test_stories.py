@@ -7,6 +7,7 @@ import pytest
 
 from rackmsr import NotFound, Unavailable, Unreachable
 from rackmsr_coordinator.journal import backlog
+from rackmsr_server.node.fence import Fence
 from tests.simulator.run import simulate
 from tests.simulator.setup import Setup
 
@@ -87,6 +88,7 @@ def test_a_collector_that_wakes_late_does_not_delete_a_shard_that_has_moved_back
     def script(run, store):
         store.put("key", LARGE)
         first = next(host for host in run.cluster.having("node") if host.disk.files("shards"))
+        [shard] = first.disk.files("shards")
         run.cluster.stop(first)
         store.repair()
 
@@ -96,14 +98,12 @@ def test_a_collector_that_wakes_late_does_not_delete_a_shard_that_has_moved_back
         run.cluster.network.traps.append(("Delete", hold))
         restart(run, first)
         run.scheduler.sleep(150)
-        assert not first.disk.files("shards")
-        second = next(
-            h for h in run.cluster.having("node") if h.rack == first.rack and h.disk.files("shards")
-        )
+        assert shard not in first.disk.files("shards")
+        [second] = (host for host in run.cluster.having("node") if shard in host.disk.files("shards"))
         run.cluster.stop(second)
         store.repair()
         run.scheduler.sleep(200)
-        assert first.disk.files("shards")
+        assert shard in first.disk.files("shards")
         restart(run, second)
 
     play(script, spare_nodes=1)
@@ -193,3 +193,9 @@ def test_writers_are_slowed_and_then_refused_rather_than_let_the_journals_grow()
         store.put("again", bytes(500))
 
     play(script)
+
+
+def test_that_story_ends_badly_without_the_fence(monkeypatch):
+    monkeypatch.setattr(Fence, "delete", lambda *_: True)
+    with pytest.raises(AssertionError):
+        test_a_collector_that_wakes_late_does_not_delete_a_shard_that_has_moved_back()

@@ -16,6 +16,8 @@ from rackmsr_cli.output import counted, printable, warn
 class Fault(StrEnum):
     KILL = "kill"
     PAUSE = "pause"
+    HANG = "hang"
+    READ_ONLY = "read-only"
     WIPE = "wipe"
     CORRUPT = "corrupt"
     ISOLATE = "isolate"
@@ -26,6 +28,8 @@ _DONE = {
     Fault.KILL: "Killed {targets}. `rackmsr fault restore {arguments}` undoes it.",
     Fault.PAUSE: "Froze {targets}. `rackmsr fault restore {arguments}` undoes it.",
     Fault.ISOLATE: "Cut off {targets}. `rackmsr fault restore {arguments}` undoes it.",
+    Fault.HANG: "The disk of {targets} hangs. `rackmsr fault restore {arguments}` undoes it.",
+    Fault.READ_ONLY: "The disk of {targets} refuses writes. `rackmsr fault restore {arguments}` undoes it.",
     Fault.WIPE: "Wiped {targets}: now running on an empty disk.",
     Fault.CORRUPT: "Flipped a byte in {shards} of {targets}. `rackmsr scrub` will find the damage.",
     Fault.RESTORE: "Restored {targets}.",
@@ -90,7 +94,7 @@ def down(
 
 
 def fault(
-    kind: Annotated[Fault, Argument(metavar="kill|pause|wipe|corrupt|isolate|restore")],
+    kind: Annotated[Fault, Argument(metavar="kill|pause|hang|read-only|wipe|corrupt|isolate|restore")],
     targets: Annotated[
         list[str], Argument(metavar="TARGET...", help="A node, relayer, rack, coordinator or the gateway.")
     ],
@@ -99,12 +103,14 @@ def fault(
     """Break a part of the cluster on purpose, or restore it.
 
     \b
-    kill      end it with SIGKILL, and keep it dead
-    pause     freeze it
-    isolate   cut it off from the network
-    wipe      empty its disk, and leave it running
-    corrupt   flip a byte in some of its shards
-    restore   undo kill, pause and isolate
+    kill        end it with SIGKILL, and keep it dead
+    pause       freeze it
+    isolate     cut it off from the network
+    hang        make every call to its disk wait
+    read-only   make its disk refuse writes
+    wipe        empty its disk, and leave it running
+    corrupt     flip a byte in some of its shards
+    restore     undo all but wipe and corrupt
     """
     shards = counted(where.cluster().fault(kind.value, *targets), "shard")
     print(_DONE[kind].format(targets=", ".join(targets), arguments=" ".join(targets), shards=shards))

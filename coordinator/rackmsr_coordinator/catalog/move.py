@@ -9,7 +9,7 @@ import sys
 from sqlalchemy import Connection, Table, delete, exc, func, insert, select
 
 from rackmsr_coordinator.catalog import schema
-from rackmsr_coordinator.catalog.database import cause, open_engine, transact
+from rackmsr_coordinator.catalog.engines import cause, open_engine, transact
 from rackmsr_proto.errors import PreconditionFailed, RackmsrError
 
 _ROWS_AT_ONCE = 2000

@@ -152,12 +152,13 @@ class Roster:
             await self._judge_new_catalog()
 
     async def confirm(self, nodes: Iterable[Node]) -> None:
-        """Ask those that have not just been heard from. If one has failed, others may have too."""
+        """Ask those that have not just been heard from. If any node has failed, others may have too."""
         since = self._clock.monotonic() - _FRESH_SECONDS
         if silent := [node for node in nodes if node.heard_at < since]:
             await asyncio.gather(*(self._ping(node, PROMPT_SECONDS) for node in silent))
-            if not all(node.up for node in silent):
-                await asyncio.gather(*(self._ping(n, PROMPT_SECONDS) for n in self.serving() if n.up))
+            if not all(node.up for node in self.serving()):
+                others = (node for node in self.serving() if node.up and node not in silent)
+                await asyncio.gather(*(self._ping(node, PROMPT_SECONDS) for node in others))
 
     def hear(self, node: Node, report: PingReply) -> None:
         node.report, node.heard_at = report, self._clock.monotonic()

@@ -16,7 +16,7 @@ from rackmsr_deploy.folder import Folder, Inventory
 from rackmsr_deploy.lifecycle import readiness, saving
 from rackmsr_deploy.local.driver import LocalDriver
 from rackmsr_deploy.processes import launch
-from rackmsr_deploy.processes.registry import HELD
+from rackmsr_deploy.processes.registry import DISK_FAULTS, HELD
 from rackmsr_deploy.secrets import credentials
 
 _ON_HOSTS = "this cluster runs on its own hosts: there, `rackmsr serve` or its systemd unit runs each role"
@@ -102,6 +102,8 @@ class Cluster:
             config = self.config()
             driver = self._driver(config.driver, config.id)
             members = list(dict.fromkeys(member for target in targets for member in config.select(target)))
+            if kind in DISK_FAULTS:
+                targets = tuple(node.name for node in _with_disks(config, targets, catalog=False))
             if kind in HELD:
                 for target in targets:
                     driver.hold(config, HELD[kind], target)

@@ -123,6 +123,9 @@ def _settings(folder: Folder, config: Config, member: Member) -> Settings:
     if member.role == "node":
         capacity = config.node(member).capacity_bytes
         settings.node.data_dir = str(data_dir(folder, config, member))
+        if config.driver != "docker":  # There, a node's volume is always mounted.
+            home = folder.run if config.driver == "local" else folder.root / config.data_dir
+            settings.node.mount_file = str(home / f"{member.name}.mount")
         settings.node.capacity_bytes = config.tuning.node_capacity_bytes if capacity is None else capacity
     elif member.role == "relayer":
         settings.relayer.rack = member.rack

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, get_args
 
 import psutil
 
@@ -19,8 +19,10 @@ from rackmsr_deploy.processes.signals import uninterrupted
 from rackmsr_deploy.waiting import wait_for
 
 # The faults that last until they are undone.
-Held = Literal["kill", "pause", "isolate"]
-HELD: dict[str, Held] = {"kill": "kill", "pause": "pause", "isolate": "isolate"}
+Held = Literal["kill", "pause", "isolate", "hang", "read-only"]
+HELD: dict[str, Held] = {fault: fault for fault in get_args(Held)}
+# On SIGURG a node looks at its marks, and acts these out.
+DISK_FAULTS = ("hang", "read-only")
 
 _OPERATORS_SECRETS = ("RACKMSR_TOKEN", "RACKMSR_CATALOG")
 _STOP_SECONDS = 8.0
@@ -125,7 +127,7 @@ class Processes:
         return {path.suffix[1:] for path in self._folder.glob(f"faults/{name}.*")}
 
     def hold(self, fault: Held, names: list[str]) -> None:
-        """Kill, freeze or cut off processes. A supervisor leaves the killed ones dead."""
+        """Bring about a fault that lasts. A supervisor leaves killed processes dead."""
         found = {name: process for name in names if (process := self.find(name))}
         if fault != "kill" and not found:
             raise DeployError(f"{', '.join(names)} is not running. `rackmsr fault restore` starts it")
@@ -135,9 +137,10 @@ class Processes:
         if fault == "kill":
             self.stop(names, gently=False)
             return
+        number = {"pause": signal.SIGSTOP, "isolate": signal.SIGUSR1}.get(fault, signal.SIGURG)
         for process in found.values():
             with suppress(psutil.NoSuchProcess):
-                process.send_signal(signal.SIGSTOP if fault == "pause" else signal.SIGUSR1)
+                process.send_signal(number)
 
     def release(self, name: str) -> None:
         """Undo `hold`, short of starting the process."""
@@ -146,7 +149,11 @@ class Processes:
                 process.send_signal(signal.SIGCONT)
                 if "isolate" in self.faults(name):
                     process.send_signal(signal.SIGUSR2)
+        was_sick = self.faults(name).intersection(DISK_FAULTS)
         self.unmark(name)
+        if process and was_sick:
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(signal.SIGURG)
 
     def unmark(self, name: str) -> None:
         for path in self._folder.glob(f"faults/{name}.*"):

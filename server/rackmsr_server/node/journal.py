@@ -99,7 +99,7 @@ class Journal:
             for half in sorted(spent, key=lambda half: half.highest):
                 with self._failing():
                     self._empty(half, frame)
-            self._halves = sorted(self._halves, key=lambda half: half.highest > 0)
+            self._halves = sorted(self._halves, key=_turn)
 
     def read(self) -> Iterator[bytes]:
         """Check every byte on the disk now. The result yields the sound entries that are still there."""
@@ -164,7 +164,7 @@ class Journal:
                         raise
             self._files.sync_folder("")
             opened.pop_all()
-        old, self._halves, self._failure = self._halves, sorted(halves, key=lambda half: -half.highest), ""
+        old, self._halves, self._failure = self._halves, sorted(halves, key=_turn), ""
         for half in old:
             half.file.file.close()
 
@@ -183,6 +183,11 @@ class Journal:
             file.close()
             raise
         return half
+
+
+def _turn(half: _Half) -> tuple[bool, int]:
+    """An empty file is added to, so that the other can come to be wholly packed. Otherwise the newer is."""
+    return half.highest > 0, -half.highest
 
 
 def _marks(halves: Sequence[_Half]) -> tuple[int, int]:

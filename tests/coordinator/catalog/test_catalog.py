@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sqlalchemy import delete, event, select, text, update
 
 from rackmsr_coordinator.catalog import marks, members, schema
-from rackmsr_coordinator.catalog.database import _create_engine, open_engine, transact
+from rackmsr_coordinator.catalog.engines import _create_engine, open_engine, transact
 from rackmsr_coordinator.catalog.files import damage, loose, orphans, queue, segments, trash
 from rackmsr_coordinator.catalog.files.loose import File
 from rackmsr_coordinator.catalog.keys import commits, entries, listing, packs, records, verdicts
@@ -50,7 +50,7 @@ def seal(run, key="key", owner=b"owner"):
 
 
 def small(key="key", *, name=None, deleted=False, **fields):
-    return Change(name or os.urandom(16), Version(key=key, deleted=deleted, etag=key), **fields)
+    return Change(name or os.urandom(16), Version(key=key, deleted=deleted, etag=key.strip("\0")), **fields)
 
 
 def large(run, key="key", **fields):
@@ -321,7 +321,8 @@ def test_no_routine_query_walks_a_table_that_grows_with_the_objects(tmp_path, do
     engine, plans = open_engine(f"sqlite:///{tmp_path}/catalog"), []
 
     @event.listens_for(engine, "before_cursor_execute")
-    def explain(_, cursor, statement, parameters, *__):
+    def explain(_, cursor, statement, parameters, __, many):
+        parameters = parameters[0] if many else parameters
         plans.extend(
             row[3] for row in cursor.connection.execute(f"EXPLAIN QUERY PLAN {statement}", parameters)
         )

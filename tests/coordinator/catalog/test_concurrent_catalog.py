@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import insert, select, text
 
-from rackmsr_coordinator.catalog.database import open_engine, transact
+from rackmsr_coordinator.catalog.engines import open_engine, transact
 from rackmsr_coordinator.catalog.files import loose, trash
 from rackmsr_coordinator.catalog.schema import LooseState, SegmentState, segments
 from tests.harness import wait_until

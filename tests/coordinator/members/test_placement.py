@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from rackmsr_codec import Profile
-from rackmsr_coordinator.catalog.segments import Shard, Stored
+from rackmsr_coordinator.catalog.files.segments import Shard, Stored
 from rackmsr_coordinator.members.placement import place, reassemble
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.repair.decide import Situation, decide
@@ -77,16 +77,15 @@ def test_a_repair_keeps_the_shape_and_writes_only_to_nodes_that_can_take_it(seed
         node.membership = "draining"
     descriptor = Segment(geometry=Geometry(12_000, 12, 8, 4096).to_message()).SerializeToString()
     shards = [Shard(node.id, chance.random() < 0.05, None) for node in placement]
-    littered = {chance.choice(nodes).id}
     situation = Situation(
         Profile(), {n.id: n for n in nodes}, {n.rack for n in nodes}, (), "auto", True, 50.0
     )
 
-    decision = decide(Stored(1, segment_id, "key", b"", "live", descriptor, shards), littered, situation)
+    decision = decide(Stored(1, segment_id, "key", b"", "live", descriptor, shards), situation)
     unreadable = {index for index, node in enumerate(placement) if shards[index].state or not node.up}
     assert decision.unrecoverable == (len(unreadable) > 6)
     check_shape([decision.targets.get(index, node) for index, node in enumerate(placement)])
-    assert all(node.accepts(1000) and node.id not in littered for node in decision.targets.values())
+    assert all(node.accepts(1000) for node in decision.targets.values())
     rebuilt = [index for step in (decision.plan.steps if decision.plan else ()) for index in step.rebuilds]
     assert sorted(rebuilt + decision.copies) == sorted(decision.targets)
     assert unreadable.issuperset(rebuilt) and unreadable.isdisjoint(decision.copies)

@@ -83,7 +83,7 @@ def test_it_stays_bounded_though_it_is_never_empty_and_ends_small(tmp_path):
         if not number % 4:
             journal.trim(number - 2, 0)
             assert len(list(journal.read())) >= 2
-        assert blocks(tmp_path) < 4 * MIB
+        assert blocks(tmp_path) < 4 * MIB, "of 15 that were written"
     journal.trim(number, 7)
     report = journal_at(tmp_path).report(0, 0)
     assert (report.packed, report.voided, report.highest, report.next_trim) == (number, 7, number, 0)

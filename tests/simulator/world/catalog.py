@@ -8,7 +8,8 @@ from functools import cache
 
 from sqlalchemy import StaticPool, create_engine, exc
 
-from rackmsr_coordinator.catalog.database import Database, migrate, transact
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.engines import migrate, transact
 from tests.simulator.world.scheduler import Dead, Tripwire
 
 

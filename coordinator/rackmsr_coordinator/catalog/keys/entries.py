@@ -120,7 +120,7 @@ def horizon(db: Connection, found: Marks) -> int:
 
 def payloads_of(db: Connection, numbers: Iterable[int]) -> Iterator[tuple[int, bytes]]:
     for batch in batches(numbers):
-        yield from db.execute(_PAYLOADS, {"numbers": batch}).tuples()
+        yield from ((number, payload) for number, payload in db.execute(_PAYLOADS, {"numbers": batch}))
 
 
 def load(db: Connection, numbers: Sequence[int]) -> list[Waiting]:
