@@ -32,6 +32,7 @@ _COMMANDS = {
     "plan": "plan",
     "node": "membership",
     "rack": "membership",
+    "rebalance": "membership",
     "recover-catalog": "repairs",
     "move-catalog": "lifecycle",
     "init": "hosting",

@@ -15,7 +15,7 @@ from rackmsr_proto.errors import (
     Unreachable,
     from_status,
 )
-from rackmsr_proto.rpc.methods import Method
+from rackmsr_proto.rpc.methods import PING, Method
 from rackmsr_proto.rpc.network import BlockingLine
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.runtime.randomness import Randomness
@@ -27,6 +27,9 @@ Reply = TypeVar("Reply")
 # For calls that do a bounded amount of work. The others last as long as keepalive finds the server alive.
 SHORT_CALL_SECONDS = 120.0
 _RETRY_PAUSE_SECONDS = 0.1
+# For `ask`: how long all coordinators together have to show that they are alive, and one while others wait.
+_SIGN_OF_LIFE_SECONDS = 4.0
+_FIRST_LOOK_SECONDS = 0.5
 # Errors that speak of the request, and so hold for an earlier try of it too.
 _VERDICTS = (InvalidArgument, NotFound, PreconditionFailed, Unauthenticated)
 
@@ -102,6 +105,25 @@ class Transport:
         self, method: Method[Any, Reply], request: Message | bytes, timeout: float | None = SHORT_CALL_SECONDS
     ) -> Reply:
         return self.attempt(lambda each: each.call(method, request, timeout))
+
+    def ask(self, method: Method[Any, Reply], request: Message) -> Reply:
+        """As `call`, but a coordinator that is frozen or cut off is found out in a moment."""
+        untried, deadline = len(self._coordinators), self._clock.monotonic() + _SIGN_OF_LIFE_SECONDS
+
+        def once(coordinator: Coordinator) -> Reply:
+            nonlocal untried
+            untried -= 1
+            left = max(deadline - self._clock.monotonic(), _FIRST_LOOK_SECONDS)
+            try:
+                coordinator.call(PING, b"", _FIRST_LOOK_SECONDS if untried > 0 else left)
+            except Unreachable:
+                raise
+            except RackmsrError:
+                pass  # A refusal is a sign of life too.
+            return coordinator.call(method, request, SHORT_CALL_SECONDS)
+
+        longest = deadline + max(0.0, self._retry_seconds - _SIGN_OF_LIFE_SECONDS)
+        return self.attempt(once, may_repeat=lambda: untried > 0 or self._clock.monotonic() < longest)
 
     def attempt_write(
         self, action: Callable[[Coordinator, bool], T], *, may_repeat: Callable[[], bool] = lambda: True

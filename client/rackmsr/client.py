@@ -214,7 +214,7 @@ class Client:
         """The cluster's health: asking every node now, or if `cached` as of the last few seconds."""
         from rackmsr.reports import Status
 
-        return convert(Status, self._transport.call(methods.STATUS, admin.StatusRequest(cached=cached)))
+        return convert(Status, self._transport.ask(methods.STATUS, admin.StatusRequest(cached=cached)))
 
     def traffic(self) -> "reports.Traffic":
         from rackmsr.reports import Traffic
@@ -223,7 +223,7 @@ class Client:
 
     def metrics(self) -> str:
         """In Prometheus' text format."""
-        return self._transport.call(methods.METRICS, Empty()).text
+        return self._transport.ask(methods.METRICS, Empty()).text
 
     def repair(self, strategy: str = "auto", *, dry_run: bool = False) -> "reports.RepairReport":
         """Find what is missing, rebuild it with "auto", "rack" or "plain", and wait until that is done."""
@@ -264,3 +264,23 @@ class Client:
         from rackmsr.reports import DrainReport
 
         return convert(DrainReport, reply)
+
+    def rebalance(self, bytes_per_second: int | None = None) -> "reports.RebalanceReport":
+        """Even out the nodes of each rack. The rate is that of background repairs unless given; 0 is none."""
+        if not 0 <= (bytes_per_second or 0) <= _LARGEST_OFFSET:
+            raise InvalidArgument(f"the rate cannot be {bytes_per_second} bytes a second")
+        request = admin.RebalanceRequest(bytes_per_second=bytes_per_second)
+        from rackmsr.reports import RebalanceReport
+
+        return convert(RebalanceReport, self._transport.call(methods.REBALANCE, request, timeout=None))
+
+    def eject_node(self, name: str) -> None:
+        """Have a node close its files, so that its disk can be unmounted. It is down until `replace_node`."""
+        self._transport.call(methods.EJECT_NODE, admin.NodeRequest(name=name))
+
+    def replace_node(self, name: str) -> "reports.RepairReport":
+        """Have a node accept the file system that its folder is on now, and then `repair`."""
+        reply = self._transport.call(methods.REPLACE_NODE, admin.NodeRequest(name=name), timeout=None)
+        from rackmsr.reports import RepairReport
+
+        return convert(RepairReport, reply)

@@ -1,6 +1,6 @@
 """What the calls on the cluster itself return. Read their fields by name: later versions may add more."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class NodeStatus:
     free_bytes: int
     capacity_bytes: int
     journal_bytes: int = 0
+    disk: str = ""
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,17 @@ class QueuedSegment:
 
 
 @dataclass(frozen=True)
+class Condition:
+    """Something that needs a person. `runbook` is the heading of its section there."""
+
+    kind: str
+    subject: str
+    message: str
+    runbook: str
+    severity: str
+
+
+@dataclass(frozen=True)
 class Status:
     """`health` speaks of the data: "healthy", "degraded", or "data-lost" while some is out of reach."""
 
@@ -68,6 +80,8 @@ class Status:
     profile: Profile
     write_quorum: int
     missing_copies: int = 0
+    conditions: list[Condition] = field(default_factory=list)
+    certificate_end: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -163,3 +177,12 @@ class DrainReport:
     nodes: list[str]
     moved_shards: int
     cross_rack_payload_bytes: int
+
+
+@dataclass(frozen=True)
+class RebalanceReport:
+    """`skipped` says what was left out or went wrong."""
+
+    moved_shards: int
+    moved_bytes: int
+    skipped: list[str]

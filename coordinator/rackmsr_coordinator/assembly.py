@@ -7,7 +7,6 @@ from functools import partial
 
 from rackmsr_coordinator.api.admin import AdminService
 from rackmsr_coordinator.api.batches import BatchService
-from rackmsr_coordinator.api.checks import Places
 from rackmsr_coordinator.api.store import StoreService
 from rackmsr_coordinator.api.uploads import UploadService
 from rackmsr_coordinator.background import Background
@@ -21,12 +20,15 @@ from rackmsr_coordinator.journal.spreading import Spreader
 from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.budget import Budget
 from rackmsr_coordinator.objects.reading import Reads
 from rackmsr_coordinator.objects.segment_writer import SegmentWriters
 from rackmsr_coordinator.objects.small_reading import SmallReads
 from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_coordinator.repair.journals import JournalRepairs
+from rackmsr_coordinator.repair.rebalancer import Rebalancer
 from rackmsr_coordinator.repair.repairer import Repairer
+from rackmsr_coordinator.reports.jobs import Jobs
 from rackmsr_coordinator.reports.metrics import Metrics
 from rackmsr_coordinator.reports.status import Reporter
 from rackmsr_coordinator.scheme import Scheme, describe_profile
@@ -37,7 +39,7 @@ from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.recovery import Recovery
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
-from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.errors import NoSpace, RackmsrError
 from rackmsr_proto.rpc.meter import COORDINATOR, Meter, Tally
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers
@@ -54,7 +56,12 @@ async def coordinating(
 ) -> AsyncIterator[Handlers]:
     """Background work goes on during the block."""
     name, own, profile, spawn = settings.name, settings.coordinator, scheme.profile, peers.spawn
-    await catalog.write(members.join, name, scheme.cluster_id, describe_profile(own.profile), own.racks)
+    whose = scheme.cluster_id, describe_profile(own.profile)
+    try:
+        await catalog.write(members.join, name, *whose, own.racks)
+    except NoSpace:  # Gets need no write.
+        await catalog.read(members.check_owner, *whose)
+        catalog.owed = lambda db: members.join(db, name, *whose, own.racks)
     meter = Meter()
     tally = partial(Tally, meter, COORDINATOR)
     roster = Roster(catalog, peers, clock, scheme)
@@ -96,16 +103,24 @@ async def coordinating(
     journals = JournalRepairs(own, roster, recorder, packer, clock)
     repairer = Repairer(profile, own, catalog, roster, leases, meter, reconciler, journals, clock)
 
-    places, reporter, metrics = Places(), Reporter(name, scheme, catalog, roster), Metrics(name, clock)
+    rebalancer = Rebalancer(
+        catalog, roster, leases, reconciler, repairer, collector, own.repair_bytes_per_second
+    )
+
+    budget, jobs, metrics = Budget(clock), Jobs(clock), Metrics(name, clock)
+    reporter = Reporter(name, scheme, catalog, roster, jobs, budget, peers, clock)
     services = (
-        StoreService(catalog, roster, writes, reads, committer, recorder, places, randomness),
-        BatchService(roster, reads, committer, places, randomness),
+        StoreService(
+            catalog, roster, writes, reads, committer, recorder, budget, scheme.geometry, randomness, spawn
+        ),
+        BatchService(roster, reads, committer, budget, randomness),
         UploadService(catalog, roster, writes, reads, committer, clock, randomness),
         AdminService(
             roster,
             leases,
             reconciler,
             repairer,
+            rebalancer,
             scrubber,
             recovery,
             packer,
@@ -113,6 +128,8 @@ async def coordinating(
             changes,
             reporter,
             metrics,
+            clock,
+            spawn,
         ),
     )
     tasks = Background(
@@ -127,6 +144,7 @@ async def coordinating(
         packer,
         backlog,
         changes,
+        jobs,
         clock,
     ).start()
     try:

@@ -11,6 +11,7 @@ from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import HEARTBEAT_SECONDS, Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
+from rackmsr_coordinator.reports.jobs import Jobs
 from rackmsr_coordinator.upkeep.collector import Collector
 from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
@@ -44,6 +45,7 @@ class Background:
         packer: Packer,
         backlog: Backlog,
         changes: Changes,
+        jobs: Jobs,
         clock: Clock,
     ) -> None:
         self._roster = roster
@@ -57,12 +59,19 @@ class Background:
         self._packer = packer
         self._backlog = backlog
         self._changes = changes
+        self._jobs = jobs
         self._clock = clock
         self._started = self._clock.monotonic()
 
     def start(self) -> list[asyncio.Task[None]]:
-        jobs = (self._beat, self._check, self._repair, self._collect, self._record)
-        loops = [*map(_repeat, jobs), _repeat(self._pack, self._backlog.rest)]
+        loops = (
+            self._repeat("the heartbeat", self._beat, 20),
+            self._repeat("the health check", self._check, 60),
+            self._repeat("repair", self._repair, 3600),
+            self._repeat("the collection of garbage", self._collect, 600),
+            self._repeat("the upkeep of journals", self._record, 300),
+            self._repeat("packing", self._pack, 600, self._backlog.rest),
+        )
         return list(map(asyncio.create_task, loops))
 
     async def _beat(self) -> float:
@@ -103,18 +112,22 @@ class Background:
     async def _pack(self) -> float:
         return 0.0 if self._roster.may_act() and await self._packer.tend() else _CHECK_SECONDS
 
-
-async def _repeat(
-    job: Callable[[], Awaitable[float]], wait: Callable[[float], Awaitable[None]] = asyncio.sleep
-) -> None:
-    """Each run returns how long to rest. No failure ends the loop."""
-    while True:
-        channels.request_id.set(channels.new_request_id())
-        rest = _CHECK_SECONDS
-        try:
-            rest = await job()
-        except RackmsrError as error:
-            log.warning("%s", error)
-        except Exception:
-            log.exception("a background job failed")
-        await wait(rest)
+    async def _repeat(
+        self,
+        name: str,
+        job: Callable[[], Awaitable[float]],
+        longest_seconds: float,
+        wait: Callable[[float], Awaitable[None]] = asyncio.sleep,
+    ) -> None:
+        """Each run returns how long to rest. No failure ends the loop."""
+        while True:
+            channels.request_id.set(channels.new_request_id())
+            rest = _CHECK_SECONDS
+            try:
+                with self._jobs.running(name, longest_seconds):
+                    rest = await job()
+            except RackmsrError as error:
+                log.warning("%s", error)
+            except Exception:
+                log.exception("a background job failed")
+            await wait(rest)

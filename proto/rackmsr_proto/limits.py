@@ -22,7 +22,9 @@ SMALL_OBJECT_BYTES = 256 << 10
 # A batch of puts, a journal entry or a page of them is closed once it has this much.
 BUNDLE_BYTES = 1 << 20
 
-# Puts and gets in progress at one coordinator. Each holds a few stripes in memory.
+# For the buffers of all the puts and gets at one coordinator.
+STREAM_MEMORY_BYTES = 512 << 20
+# S3 requests that one gateway works on at once.
 CONCURRENT_STREAMS = 128
 
 # How long a put or get may go without its client sending or taking anything.

@@ -1,6 +1,9 @@
 """Runs a node or a relayer, as RACKMSR_SETTINGS says."""
 
-from contextlib import AbstractAsyncContextManager, nullcontext
+import asyncio
+import signal
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers
@@ -10,18 +13,25 @@ from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS
 from rackmsr_proto.v1.settings_pb2 import Settings
 
 
-def _role(settings: Settings, peers: Peers) -> AbstractAsyncContextManager[Handlers]:
+@asynccontextmanager
+async def _role(settings: Settings, peers: Peers) -> AsyncIterator[Handlers]:
     if settings.HasField("relayer"):
         from rackmsr_server.relayer.service import Relayer
 
-        return nullcontext(Relayer(settings.relayer.rack, peers, SYSTEM_CLOCK).handlers())
-    from rackmsr_server.node.disk import Disk
+        yield Relayer(settings.name, settings.relayer.rack, peers, SYSTEM_CLOCK).handlers()
+        return
+    from rackmsr_server.acted_faults import ActedFaults
+    from rackmsr_server.node.files import intercepted
     from rackmsr_server.node.local_files import LocalFiles
     from rackmsr_server.node.service import Node
 
-    files = LocalFiles(settings.node.data_dir)
-    disk = Disk(files, SYSTEM_RANDOMNESS, settings.name, settings.cluster_id, settings.node.capacity_bytes)
-    return nullcontext(Node(disk, SYSTEM_CLOCK).handlers())
+    faults, loop = ActedFaults(settings.name), asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGURG, faults.look)
+    files = intercepted(LocalFiles(settings.node.data_dir, settings.node.mount_file), faults)
+    try:
+        yield (await Node.start(settings, files, peers, SYSTEM_CLOCK, SYSTEM_RANDOMNESS)).handlers()
+    finally:
+        faults.end()
 
 
 if __name__ == "__main__":

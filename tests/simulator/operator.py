@@ -19,10 +19,12 @@ class Operator:
         # Nodes and racks to drain, and hosts that the coordinators have yet to be told of.
         self.leaving = []
         self._joining = []
+        # Hosts whose disks it has set out to swap.
+        self.swapped = []
         self._additions = Counter()
         self._run = run
         self._cluster = run.cluster
-        self._store = run.cluster.client("operator")
+        self.store = run.cluster.client("operator")
         self._last_refusal = None
 
     def do(self, command, *arguments, **options):
@@ -31,7 +33,7 @@ class Operator:
             [command, *map(str, arguments[:1]), *(f"--{name}" for name, on in options.items() if on)]
         )
         try:
-            report = getattr(self._store, command)(*arguments, **options)
+            report = getattr(self.store, command)(*arguments, **options)
         except RackmsrError as error:
             self._last_refusal = f"{said}: {error}"
             self._run.trace.add("operator", f"{said}: {type(error).__name__} ({str(error)[:90]})")
@@ -48,11 +50,15 @@ class Operator:
         """With the faults over, whatever is left to do must work."""
         for _ in range(_FINAL_ROUNDS):
             with suppress(RackmsrError):
+                for host in self.swapped:
+                    if host.name in self._cluster.hosts and host.name not in self.leaving:
+                        with suppress(RackmsrError):
+                            self.do("replace_node", host.name)
                 if not self._run.catalog_is_whole or _asks_for_recovery(self.do("status")):
                     self.recover(discard_orphans=True)
                 self._tend_members()
-                for upload in self._store.uploads.list_page().uploads:
-                    self._store.uploads.abort(upload.key, upload.upload_id)
+                for upload in self.store.uploads.list_page().uploads:
+                    self.store.uploads.abort(upload.key, upload.upload_id)
                 rest.check_status(self._run, self.do("status"))
                 self.do("scrub")
                 if not self._run.setup.auto_repair:
@@ -60,7 +66,7 @@ class Operator:
                 if pack:
                     self.do("pack")
                 if not _asks_for_recovery(self.do("status")):
-                    return rest.await_rest(self._run, self._store.status, packed=pack)
+                    return rest.await_rest(self._run, self.store.status, packed=pack)
             self._run.scheduler.sleep(30)
             self._tend()
         return self._run.violate(Kind.NO_WAY_OUT, self._last_refusal or "status keeps asking for a recovery")
@@ -166,6 +172,6 @@ def _summary(report):
     shown = (
         *("health", "missing_shards", "corrupt_shards", "rebuilt_shards", "unrecoverable", "moved_shards"),
         *("objects", "deletions", "orphan_segments", "incomplete", "skipped_nodes"),
-        *("restored_copies", "packed_objects"),
+        *("restored_copies", "packed_objects", "skipped"),
     )
     return ", ".join(f"{name} {value}" for name in shown if (value := getattr(report, name, None))) or "done"

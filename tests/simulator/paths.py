@@ -11,9 +11,12 @@ from rackmsr_coordinator.catalog.keys import adoption, packs, records, verdicts
 from rackmsr_coordinator.journal import auditor
 from rackmsr_coordinator.journal.backlog import Backlog
 from rackmsr_coordinator.journal.recorder import Recorder
+from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.budget import Budget
 from rackmsr_coordinator.objects.segment_reader import SegmentReader
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.batch import Batches
+from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_server.node.disk import Disk
 
 
@@ -45,11 +48,17 @@ PATHS = [
     ("a deletion is dropped", records, "drop_deletions", lambda count, *_: count),
     ("a failed write is removed", trash, "abandon", _always),
     ("a stalled write is removed", trash, "trash_stalled", lambda count, *_: count),
-    ("a stale order to delete is refused", Disk, "delete", lambda refused, *_: refused),
+    ("a stale order to delete is refused", Disk, "delete", lambda left, *_: len(left.shards) > left.failures),
+    ("a file cannot be deleted", Disk, "delete", lambda left, *_: left.failures),
+    ("a count of shards goes on in steps", Disk, "count_more", _always),
+    ("a stream gives way", Budget, "shrink", _always),
+    ("a relayer's word is checked", Roster, "_cross_examine", _always),
+    ("marks are checked before giving up", Batches, "_recheck", _always),
+    ("shards are rebalanced", Repairer, "move", _always),
     ("a stale order to write is refused", Disk, "_stale", _always),
     ("a shard is marked missing", damage, "mark", lambda _, *arguments: arguments[-1].name == "MISSING"),
     ("a shard is marked corrupt", damage, "mark", lambda _, *arguments: arguments[-1].name == "CORRUPT"),
-    ("a missing shard turns up", damage, "mark", lambda _, *arguments: arguments[-1].name == "SOUND"),
+    ("a marked shard turns out sound", damage, "clear", _always),
     ("a shard is rebuilt", Account, "rebuilt", lambda _, account, segment, shards: shards),
     ("a shard is drained", Account, "rebuilt", lambda _, account, segment, shards: not shards),
     ("a repair is planned again", Batches, "_learn_from", _always),

@@ -15,6 +15,7 @@ from rackmsr import PreconditionFailed
 from rackmsr_coordinator.catalog import schema
 from rackmsr_coordinator.catalog.files import trash
 from rackmsr_coordinator.catalog.keys import commits
+from rackmsr_proto.v1.node_pb2 import Undeleted
 from rackmsr_server.node import disk, incoming
 from rackmsr_server.node.fence import Fence
 from rackmsr_server.node.journal_file import JournalFile
@@ -110,7 +111,7 @@ def forgotten_condition(monkeypatch):
 
 
 def deletion_that_only_says_so(monkeypatch):
-    monkeypatch.setattr(disk.Disk, "delete", lambda *_: [])
+    monkeypatch.setattr(disk.Disk, "delete", lambda *_: Undeleted())
     return {}, Kind.STRAY_FILE
 
 

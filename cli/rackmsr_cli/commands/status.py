@@ -47,7 +47,13 @@ def _show(found: Status, document: dict[str, Any]) -> None:
             rack,
             Text(*_light(relayers[rack], "", damaged=False)),
             Text("  ").join(
-                Text(*_light(node.state, node.name.removeprefix(f"{rack}-"), bool(node.missing_shards)))
+                Text(
+                    *_light(
+                        node.state,
+                        node.name.removeprefix(f"{rack}-"),
+                        bool(node.missing_shards or node.detail),
+                    )
+                )
                 for node in nodes
             ),
             f"{sum(node.shards for node in nodes):,}",
@@ -111,8 +117,8 @@ def _trouble(node: NodeStatus, faults: list[str]) -> str:
     parts = []
     if node.state != "up":
         parts.append(f"down: fault {', '.join(faults)}" if faults else f"down: {node.detail}")
-    elif node.capacity_bytes and not node.free_bytes:
-        parts.append("full")
+    elif node.detail:
+        parts.append(node.detail)
     if node.membership != "active":
         parts.append(node.membership)
     if node.missing_shards:

@@ -7,10 +7,10 @@ from typing import TypeVar
 from xxhash import xxh3_64_intdigest
 
 from rackmsr_coordinator.api import checks
-from rackmsr_coordinator.api.checks import Places
 from rackmsr_coordinator.catalog.keys.commits import Change
 from rackmsr_coordinator.journal.committer import Committer
 from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.budget import Budget
 from rackmsr_coordinator.objects.reading import Found, Reads
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError, brief
@@ -25,15 +25,18 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 Result = TypeVar("Result")
 
+# Of a write in memory at once: as it came, parsed, in its entry, and on the way to the journals.
+_COPIES = 5
+
 
 class BatchService:
     def __init__(
-        self, roster: Roster, reads: Reads, committer: Committer, places: Places, randomness: Randomness
+        self, roster: Roster, reads: Reads, committer: Committer, budget: Budget, randomness: Randomness
     ) -> None:
         self._roster = roster
         self._reads = reads
         self._committer = committer
-        self._places = places
+        self._budget = budget
         self._randomness = randomness
 
     def handlers(self) -> Handlers:
@@ -50,18 +53,19 @@ class BatchService:
             checks.finish_put(change.version, put.finish, len(data), xxh3_64_intdigest(data))
             return change
 
-        return await self._write(request.puts, prepare, "put")
+        return await self._write(request.puts, prepare, "put", request.ByteSize())
 
     async def delete(self, request: pb.DeleteManyRequest) -> pb.Outcomes:
         def prepare(delete: pb.DeleteRequest) -> Change:
             check_key(delete.key)
             return checks.deletion(delete.key, delete, self._randomness)
 
-        return await self._write(request.deletes, prepare, "deleted")
+        return await self._write(request.deletes, prepare, "deleted", request.ByteSize())
 
     async def get(self, request: pb.Keys) -> pb.Outcomes:
         _check_count(request.keys)
-        with self._places:
+        most = min(len(request.keys) * limits.SMALL_OBJECT_BYTES, 2 * limits.BUNDLE_BYTES)
+        async with self._budget.share(2 * most):
             await self._roster.require_catalog()
             refusals = [_attempt(check_key, key) for key in request.keys]
             valid = [key for key, refusal in zip(request.keys, refusals, strict=True) if not refusal]
@@ -74,9 +78,11 @@ class BatchService:
                 )
             return reply
 
-    async def _write(self, requests: Sequence[T], prepare: Callable[[T], Change], verb: str) -> pb.Outcomes:
+    async def _write(
+        self, requests: Sequence[T], prepare: Callable[[T], Change], verb: str, size: int
+    ) -> pb.Outcomes:
         _check_count(requests)
-        with self._places:
+        async with self._budget.share(_COPIES * size):
             prepared = [_attempt(prepare, request) for request in requests]
             changes = [each for each in prepared if isinstance(each, Change)]
             await self._roster.require_catalog(retry=any(change.retry for change in changes))

@@ -5,7 +5,7 @@ import re
 from rackmsr_coordinator.catalog.keys import verdicts
 from rackmsr_coordinator.catalog.keys.commits import Change
 from rackmsr_proto import limits
-from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound, Unavailable
+from rackmsr_proto.errors import DataLoss, InvalidArgument, NotFound
 from rackmsr_proto.keys import check_key
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.storage_pb2 import Attributes, Condition, Version
@@ -86,20 +86,3 @@ def object_info(version: Version, missing_shards: int = 0) -> ObjectInfo:
         attributes=version.attributes,
         missing_shards=missing_shards,
     )
-
-
-class Places:
-    """Bounds the puts and gets in progress, and so the memory that they hold."""
-
-    def __init__(self) -> None:
-        self._taken = 0
-
-    def __enter__(self) -> None:
-        if self._taken >= limits.CONCURRENT_STREAMS:
-            raise Unavailable(
-                f"the coordinator is at its limit of {limits.CONCURRENT_STREAMS} puts and gets at once"
-            )
-        self._taken += 1
-
-    def __exit__(self, *_: object) -> None:
-        self._taken -= 1

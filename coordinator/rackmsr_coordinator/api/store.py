@@ -2,15 +2,15 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import aclosing
+from collections.abc import AsyncIterator
 from dataclasses import replace
+from functools import partial
 
 import xxhash
 from sqlalchemy import Connection
 
 from rackmsr_coordinator.api import checks
-from rackmsr_coordinator.api.checks import Places, object_info
+from rackmsr_coordinator.api.checks import object_info
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.files import damage, segments
 from rackmsr_coordinator.catalog.keys import entries, listing
@@ -18,13 +18,17 @@ from rackmsr_coordinator.catalog.keys.commits import Change
 from rackmsr_coordinator.journal.committer import Committer
 from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.budget import Budget, Share
 from rackmsr_coordinator.objects.reading import Reads
+from rackmsr_coordinator.objects.spool import Spool
 from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, NotFound, PreconditionFailed, Unavailable
-from rackmsr_proto.frames import Buffer, Frame, pack
+from rackmsr_proto.frames import Frame, pack
+from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.keys import check_key, check_text, quote
 from rackmsr_proto.rpc import methods
+from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import store_pb2 as pb
@@ -34,6 +38,11 @@ from rackmsr_proto.v1.storage_pb2 import Condition, Version
 log = logging.getLogger(__name__)
 
 PutFrame = Frame[pb.PutRequest]
+
+# Of a stripe, in a put's memory at once: as it arrives, encoded, and in the messages to the nodes.
+_COPIES = 5
+# The one in hand, and the one that gRPC takes in meanwhile.
+_WINDOW_MESSAGES = 2
 
 
 class StoreService:
@@ -45,8 +54,10 @@ class StoreService:
         reads: Reads,
         committer: Committer,
         recorder: Recorder,
-        places: Places,
+        budget: Budget,
+        geometry: Geometry,
         randomness: Randomness,
+        spawn: Spawn,
     ) -> None:
         self._catalog = catalog
         self._roster = roster
@@ -54,7 +65,9 @@ class StoreService:
         self._reads = reads
         self._committer = committer
         self._recorder = recorder
-        self._places = places
+        self._budget = budget
+        self._geometry = geometry
+        self._spawn = spawn
         self._randomness = randomness
 
     def handlers(self) -> Handlers:
@@ -71,16 +84,16 @@ class StoreService:
         }
 
     async def put_once(self, frame: PutFrame) -> pb.ObjectInfo:
-        with self._places:
-            return await self._put(frame, None)
+        async with self._budget.share(_COPIES * len(frame.data)) as share:
+            return await self._put(frame, None, share)
 
     async def put(self, frames: AsyncIterator[PutFrame]) -> pb.ObjectInfo:
-        with self._places:
-            return await self._put(await _next_frame(frames), frames)
+        async with self._budget.share(_WINDOW_MESSAGES * limits.PIECE_BYTES) as share:
+            return await self._put(await _next_frame(frames, share), frames, share)
 
     async def get(self, request: pb.GetRequest) -> AsyncIterator[bytes]:
         check_key(request.key)
-        with self._places:
+        async with self._budget.share(2 * limits.SMALL_OBJECT_BYTES) as share:
             await self._roster.require_catalog()
             found = await self._reads.find(request.key)
             version = found.version
@@ -101,14 +114,20 @@ class StoreService:
             # The header waits for the first bytes, so an unreadable object fails before anything is sent.
             fields = pb.GetReply(info=object_info(version), length=end - request.offset, spans=version.spans)
             if found.contents is not None or not fields.length:
-                yield pack(fields, [(found.contents or b"")[request.offset : end]])
+                with share.idle():
+                    yield pack(fields, [(found.contents or b"")[request.offset : end]])
                 return
+            read = partial(self._reads.read_range, version, end=end)
+            spool = Spool(read, range(request.offset, end), self._geometry, share, self._spawn)
             with self._reads.holding(found):
-                async with aclosing(self._reads.read_range(version, request.offset, end)) as stripes:
-                    async for parts in stripes:
-                        for batch in _messages(parts):
-                            yield pack(fields, batch)
-                            fields.Clear()
+                try:
+                    while message := (parts := await spool.next()) and pack(fields, parts):
+                        del parts  # They would keep what is shed alive.
+                        with share.idle():
+                            yield message
+                        fields.Clear()
+                finally:
+                    await spool.close()
 
     async def stat(self, request: pb.Key) -> pb.ObjectInfo:
         check_key(request.key)
@@ -177,41 +196,48 @@ class StoreService:
         await self._roster.require_catalog(retry=change.retry)
         await self._committer.commit(change)
 
-    async def _put(self, frame: PutFrame, rest: AsyncIterator[PutFrame] | None) -> pb.ObjectInfo:
+    async def _put(
+        self, frame: PutFrame, rest: AsyncIterator[PutFrame] | None, share: Share
+    ) -> pb.ObjectInfo:
         change = checks.begin_put(frame.fields, self._randomness)
         await self._roster.require_catalog(retry=change.retry)
         if rest and (change.retry or change.part or change.condition.absent or change.condition.etag):
             # Refuse now what the commit would. A retry's verdict is kept from now on, however long it takes.
             await self._committer.commit(replace(change, is_probe=True))
         checksum, size = xxhash.xxh3_64(), 0
+        window = _WINDOW_MESSAGES * limits.PIECE_BYTES if rest else 0
+        most = window + _COPIES * (self._geometry.stripe_bytes if rest else len(frame.data))
         with self._writes.begin(change) as write:
+            share.shed = lambda: window + write.buffered_bytes  # The rest drains to the nodes by itself.
             while True:
+                needed = min(most, window + _COPIES * (size + len(frame.data)))
+                await share.need(needed, most, may_pause=write.buffered_bytes <= limits.PIECE_BYTES)
                 checksum.update(frame.data)
                 size += len(frame.data)
                 await write.add(frame.data)
                 if frame.fields.HasField("finish"):
                     break
-                frame = await _next_frame(rest)
+                frame = await _next_frame(rest, share)
             checks.finish_put(change.version, frame.fields.finish, size, checksum.intdigest())
             info = await self._writes.commit(write)
         log.info("put %s, %d bytes", quote(info.key), info.size)
         return info
 
 
-async def _next_frame(frames: AsyncIterator[PutFrame] | None) -> PutFrame:
+async def _next_frame(frames: AsyncIterator[PutFrame] | None, share: Share) -> PutFrame:
+    why = f"the put sent nothing for {limits.CLIENT_IDLE_SECONDS:.0f} s, and was dropped"
+
+    def drop() -> None:
+        nonlocal why
+        why = "the put had stalled, and was dropped to make room for others"
+        timeout.reschedule(0)
+
     try:
-        async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
-            frame = await anext(frames, None) if frames else None
+        async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS) as timeout:
+            with share.idle(drop):
+                frame = await anext(frames, None) if frames else None
     except TimeoutError:
-        raise Unavailable(
-            f"the put sent nothing for {limits.CLIENT_IDLE_SECONDS:.0f} s, and was dropped"
-        ) from None
+        raise Unavailable(why) from None
     if frame is None:  # To gRPC, an upload that was cut off can look like one that ended.
         raise InvalidArgument("the put ended before its last message. Nothing was stored")
     return frame
-
-
-def _messages(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
-    """Pieces of one stripe, grouped into messages."""
-    count = max(1, limits.PIECE_BYTES // max(map(len, parts)))
-    return (parts[first : first + count] for first in range(0, len(parts), count))

@@ -2,9 +2,9 @@
 
 import asyncio
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import (
@@ -44,30 +44,36 @@ class Database:
         self._readers = ThreadPoolExecutor(_THREADS, "catalog-read")
         # There is one writer at a time, and a queue is fairer than a lock.
         self._writers = ThreadPoolExecutor(1, "catalog-write")
+        self._look_ups: list[tuple[Callable[[Connection], Any], asyncio.Future[Any]]] = []
+        self._looking: asyncio.Task[None] | None = None
+        # What the next write has to do first.
+        self.owed: Callable[[Connection], None] | None = None
+        # Why the last transaction failed, if it did; and when one last found the disk full.
+        self.failure = ""
+        self.full_at = -math.inf
 
     async def read(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """`work` sees one snapshot."""
         return await self._submit(self._readers, "read", lambda db: work(db, *args, **kwargs))
 
     async def look_up(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """A `read` of a few rows by their index.
-
-        SQLite's runs on the event loop. It waits for no lock, and a thread would spend longer queueing for
-        the GIL, which SQLite gives up at every row.
-        """
-        threads = None if self.kind == "sqlite" else self._readers
-        return await self._submit(threads, "read", lambda db: work(db, *args, **kwargs))
+        """A `read` of a few rows by their index. Those that arrive during one transaction share the next."""
+        answer: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._look_ups.append((lambda db: work(db, *args, **kwargs), answer))
+        if self._looking is None or self._looking.done():
+            self._looking = asyncio.create_task(self._answer_look_ups())
+        return await answer
 
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Returns once the change is durable. Any error but Unreachable means that it was not made."""
-        return await self._submit(self._writers, "write", lambda db: work(db, *args, **kwargs))
+        return await self._change("write", lambda db: work(db, *args, **kwargs))
 
     async def jot(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """A write that SQLite may lose in a power cut, until the next `write`.
 
         That cut ends this process too. PostgreSQL can crash alone, so there a jot is a `write`.
         """
-        return await self._submit(self._writers, "jot", lambda db: work(db, *args, **kwargs))
+        return await self._change("jot", lambda db: work(db, *args, **kwargs))
 
     def close(self) -> None:
         self._readers.shutdown(cancel_futures=True)
@@ -77,15 +83,32 @@ class Database:
     def _transact(self, mode: str, work: Callable[[Connection], T]) -> T:
         return transact(self.engine, mode, work, self._clock)
 
-    async def _submit(
-        self, threads: ThreadPoolExecutor | None, mode: str, work: Callable[[Connection], T]
-    ) -> T:
+    async def _answer_look_ups(self) -> None:
+        def look_up_each(db: Connection, works: list[Callable[[Connection], Any]]) -> list[Any]:
+            return [work(db) for work in works]
+
+        while waiting := self._look_ups:
+            self._look_ups = []
+            try:
+                results = await self.read(look_up_each, [work for work, _ in waiting])
+            except Exception as error:
+                results = [error] * len(waiting)
+            for (_, answer), result in zip(waiting, results, strict=True):
+                if not answer.done():
+                    (answer.set_exception if isinstance(result, Exception) else answer.set_result)(result)
+
+    async def _change(self, mode: str, work: Callable[[Connection], T]) -> T:
+        if self.owed:
+            await self._submit(self._writers, "write", self.owed)
+            self.owed = None
+        return await self._submit(self._writers, mode, work)
+
+    async def _submit(self, threads: ThreadPoolExecutor, mode: str, work: Callable[[Connection], T]) -> T:
         deadline = self._clock.monotonic() + _RETRY_SECONDS
         in_doubt = False
         while True:
             try:
-                job = partial(self._transact, mode, work)
-                return await asyncio.get_running_loop().run_in_executor(threads, job) if threads else job()
+                result = await asyncio.get_running_loop().run_in_executor(threads, self._transact, mode, work)
             except exc.DBAPIError as error:
                 if not (
                     error.connection_invalidated
@@ -93,10 +116,15 @@ class Database:
                 ):
                     raise
                 if is_full(error):
+                    self.full_at = self._clock.monotonic()
                     raise (Unreachable if in_doubt else NoSpace)("the catalog's disk is full") from None
+                self.failure = cause(error)
                 in_doubt = True  # It may have been the answer to the commit that was lost.
                 if self._clock.monotonic() > deadline:
                     raise Unreachable(f"the catalog does not answer ({cause(error)})") from None
+            else:
+                self.failure = ""
+                return result
             await asyncio.sleep(_RETRY_PAUSE_SECONDS)
 
 

@@ -106,3 +106,7 @@ def migrate(db: Connection) -> None:
         raise RackmsrError(
             f"the catalog is at revision {found}, which needs a newer rackmsr than this"
         ) from None
+
+
+def free_bytes(engine: Engine) -> int | None:
+    return None

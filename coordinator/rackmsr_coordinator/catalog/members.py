@@ -9,7 +9,7 @@ from rackmsr_coordinator.catalog import marks
 from rackmsr_coordinator.catalog.database import lapsed, now, upsert
 from rackmsr_coordinator.catalog.marks import Marks
 from rackmsr_coordinator.catalog.schema import Membership, coordinators, facts, leases, nodes, racks
-from rackmsr_proto.errors import PreconditionFailed
+from rackmsr_proto.errors import NoSpace, PreconditionFailed
 from rackmsr_proto.v1.admin_pb2 import Rack
 
 # How long a claim, a hold or a lease outlives its coordinator's last heartbeat.
@@ -53,19 +53,24 @@ _STATE = select(facts.c.value).where(facts.c.name == "state")
 
 def join(db: Connection, coordinator: str, cluster_id: str, profile: str, configured: Iterable[Rack]) -> None:
     """Make a new catalog this cluster's, or check that it is."""
-    known = {row.name: row.value for row in db.execute(select(facts))}
-    if not known:
+    if db.scalar(_STATE) is None:
         known = {"cluster": cluster_id, "profile": profile, "state": "new"}
         db.execute(insert(facts), [{"name": name, "value": value} for name, value in known.items()])
-    if known["cluster"] != cluster_id:
-        raise PreconditionFailed(f"the catalog belongs to cluster {known['cluster']}, not to {cluster_id}")
-    if known["profile"] != profile:
-        raise PreconditionFailed(f"the catalog was made for the code {known['profile']}, not {profile}")
+    check_owner(db, cluster_id, profile)
     for rack in configured:
         add_rack(db, rack, reactivate=False)
     marks.jump(db, 0)
     if not any(alive for name, _, alive in list_coordinators(db) if name != coordinator):
         db.execute(update(nodes).values(reconciled=""))  # With nobody using it, it may have been replaced.
+
+
+def check_owner(db: Connection, cluster_id: str, profile: str) -> None:
+    if not (known := {row.name: row.value for row in db.execute(select(facts))}):
+        raise NoSpace("the catalog's disk is too full to begin one")
+    if known["cluster"] != cluster_id:
+        raise PreconditionFailed(f"the catalog belongs to cluster {known['cluster']}, not to {cluster_id}")
+    if known["profile"] != profile:
+        raise PreconditionFailed(f"the catalog was made for the code {known['profile']}, not {profile}")
 
 
 def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:

@@ -91,7 +91,7 @@ class Auditor:
 
 def _lags(node: Node, packed: int, voided: int) -> bool:
     journal = node.report.journal
-    if not (node.up and node.is_audited and journal.reserve_bytes + journal.used_bytes):
+    if not (node.is_writable and node.is_audited and journal.reserve_bytes + journal.used_bytes):
         return False
     return journal.packed < packed or journal.voided < voided or 0 < journal.next_trim <= packed
 

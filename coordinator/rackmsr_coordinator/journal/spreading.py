@@ -45,7 +45,9 @@ class Spreader:
             (self._scheme.wanted_copies, self._scheme.profile.nodes_per_rack),
         )
         good = [
-            n for n in usable if keepers.room_for_data(n, size) and self._shunned_until.get(n, now) <= now
+            n
+            for n in usable
+            if keepers.room_for_data(n, size) and self._shunned_until.get(n, now) <= now and not n.is_sluggish
         ]
         chosen = keepers.choose(good, taken, *shape)
         if len(chosen) < shape[0]:

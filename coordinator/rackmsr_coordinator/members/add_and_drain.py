@@ -1,4 +1,4 @@
-"""Adding and draining nodes and racks. The repairer moves the shards; here a drain begins and ends."""
+"""Adding and draining nodes and racks, and swapping disks. The repairer moves the shards."""
 
 import asyncio
 import logging
@@ -16,10 +16,12 @@ from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member, Node, active_by_rack
 from rackmsr_proto.errors import InvalidArgument, NotFound, PeerFault, PreconditionFailed, Unavailable
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import COORDINATOR, crosses_racks
+from rackmsr_proto.rpc.methods import Method
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import DrainReport, Rack
-from rackmsr_proto.v1.peer_pb2 import Endpoint
+from rackmsr_proto.v1.peer_pb2 import Empty, Endpoint
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +97,23 @@ class Changes:
             nodes=[node.name for node in leaving], moved_shards=shards, cross_rack_payload_bytes=moved
         )
 
+    async def eject(self, name: str) -> None:
+        await self._tell(name, methods.EJECT)
+
+    async def accept(self, name: str) -> None:
+        await self._tell(name, methods.ACCEPT)
+
+    async def _tell(self, name: str, method: Method[Empty, Empty]) -> None:
+        await self._roster.refresh()
+        if not (node := next((node for node in self._roster.serving() if node.name == name), None)):
+            raise NotFound(f"there is no node {name[:70]!r}")
+        try:
+            await self._roster.peer(node).call(method, Empty())
+        except PeerFault as error:
+            raise PreconditionFailed(str(error)) from None
+        finally:
+            await self._roster.check()
+
     async def retire_drained(self) -> None:
         """End each drain whose node is empty."""
         catalog, now = self._catalog, self._clock.monotonic()
@@ -104,7 +123,7 @@ class Changes:
             # By then every coordinator has stopped placing shards on it.
             if now - self._first_seen[node.id] < members.LEASE_SECONDS / 2:
                 continue
-            if await catalog.read(_is_empty, node.id, node.up):
+            if await catalog.read(_is_empty, node.id, node.is_writable and not node.undeletable):
                 await catalog.write(members.update_node, node.id, membership=Membership.DRAINED)
                 log.info("%s is drained", node.name)
 
@@ -113,10 +132,10 @@ class Changes:
         return sum(flow.payload_bytes for flow in flows if crosses_racks(flow))
 
 
-def _is_empty(db: Connection, node: int, is_up: bool) -> bool:
-    """What waits to be deleted from a dead node is not waited for."""
+def _is_empty(db: Connection, node: int, can_delete: bool) -> bool:
+    """What waits to be deleted from a dead or sick disk is not waited for."""
     needed = damage.load_of(db, [node])[0] or entries.copies_on(db, node)
-    return not (needed or (is_up and loose.newest(db, [node])))
+    return not (needed or (can_delete and loose.newest(db, [node])))
 
 
 def check_room(
@@ -124,7 +143,7 @@ def check_room(
 ) -> None:
     """Refuse a drain of `size` bytes that the rest could not take."""
     rack, width = leaving[0].rack, profile.nodes_per_rack
-    rest = active_by_rack(node for node in nodes if node not in leaving and node.up)
+    rest = active_by_rack(node for node in nodes if node not in leaving and node.is_writable)
     if whole_rack:
         racks = [found for found in rest.values() if len(found) >= width]
         if len(racks) < profile.racks:

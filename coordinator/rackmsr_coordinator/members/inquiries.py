@@ -2,8 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.files import damage
 from rackmsr_coordinator.catalog.files.loose import File
 from rackmsr_coordinator.catalog.files.segments import Stored
+from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_proto.rpc import methods
@@ -32,7 +35,7 @@ async def absent(roster: Roster, node: Node, files: Iterable[File]) -> set[Name]
 async def verify(
     roster: Roster, node: Node, shards: Sequence[tuple[Stored, int]], rate: int = 0
 ) -> list[Fault]:
-    """Have these (segment, index) read in full, and mark the bad ones.
+    """Have these (segment, index) read in full, and mark the bad ones. `absolve` is for the others.
 
     No order that was given before this deletes a shard that passes.
     """
@@ -54,3 +57,14 @@ async def sound(roster: Roster, node: Node, shards: Sequence[tuple[Stored, int]]
     present = [(segment, index) for segment, index in shards if (segment.id, index) not in missing]
     faults = await verify(roster, node, present) if present else []
     return {(segment.id, index) for segment, index in present} - names(fault.shard for fault in faults)
+
+
+async def absolve(
+    catalog: Database, node: Node, shards: Sequence[tuple[Stored, int]], faults: Iterable[Fault]
+) -> int:
+    """Take the marks off those that `verify` has passed: a disk's errors may pass too. Returns how many."""
+    bad = names(fault.shard for fault in faults)
+    marked = [(each.id, index, each.shards[index].state) for each, index in shards]
+    if cleared := [shard for shard in marked if shard[2] != ShardState.SOUND and shard[:2] not in bad]:
+        await catalog.jot(damage.clear, node.id, cleared)
+    return len(cleared)

@@ -26,6 +26,7 @@ class Leases:
         self._meter = meter
         self._highest_number = highest_number
         self._jobs: set[str] = set()
+        self._has_claims = False
 
     @contextmanager
     def holding(self, owner: bytes) -> Iterator[None]:
@@ -37,6 +38,15 @@ class Leases:
             self.held[owner] -= 1
             if not self.held[owner]:
                 del self.held[owner]
+
+    @contextmanager
+    def claiming(self) -> Iterator[None]:
+        """Claims on the repair queue last during the block. Any other, as from an earlier life, runs out."""
+        self._has_claims = True
+        try:
+            yield
+        finally:
+            self._has_claims = False
 
     @asynccontextmanager
     async def lease(self, job: str) -> AsyncIterator[bool]:
@@ -66,7 +76,8 @@ class Leases:
             until = now(db) + lease_seconds
             marks.observe(db, highest)  # The database may have been put back to an earlier state.
             members.heartbeat(db, self.name, self._address, until)
-            queue.renew(db, self.name, until)
+            if self._has_claims:
+                queue.renew(db, self.name, until)
             segments.hold(db, held, until)
             if jobs:
                 members.renew(db, jobs, self.name, until)

@@ -48,6 +48,9 @@ def obstacle(node: Node) -> Fault:
     """Why a node that was passed over takes nothing."""
     if not node.up:
         return Fault(kind=Fault.PEER_FAILED, peer=node.name, message=f"{node.name} is down")
+    if not node.is_writable:
+        message = f"{node.name}: the disk refuses writes: {node.report.disk.reason}"
+        return Fault(kind=Fault.WRITE_FAILED, peer=node.name, message=message)
     if failure := node.report.journal.failure:
         message = f"{node.name}: the journal failed: {failure}"
         return Fault(kind=Fault.PEER_FAILED, peer=node.name, message=message)

@@ -7,15 +7,18 @@ import asyncio
 import logging
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 
 from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.files import damage
 from rackmsr_coordinator.catalog.marks import Marks
 from rackmsr_coordinator.catalog.schema import Membership, ShardState
+from rackmsr_coordinator.members import witnesses
 from rackmsr_coordinator.members.topology import Agreement, Member, Node
 from rackmsr_coordinator.scheme import Scheme
-from rackmsr_proto.errors import PeerFault, PreconditionFailed, Unavailable
+from rackmsr_proto import disks
+from rackmsr_proto.errors import NoSpace, PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault, PingReply
@@ -29,6 +32,8 @@ _SHARD_STATES = {Fault.SHARD_MISSING: ShardState.MISSING, Fault.SHARD_CORRUPT: S
 _DISTRUST_SECONDS = 600.0
 # Longer than the pause between two calls of a busy client, and shorter than it takes to stop a node.
 _FRESH_SECONDS = 0.05
+# The members are asked all the same if the catalog has not said by then who they are.
+_REFRESH_SECONDS = 0.5
 
 
 class Roster:
@@ -97,12 +102,16 @@ class Roster:
 
     def trusted_relayers(self) -> dict[str, Member]:
         """By rack, those that can take part in a repair."""
-        distrusted = self.distrusted()
+        distrusted, out = self.distrusted(), witnesses.to_leave_out(self.accusations())
         return {
             rack: relayer
             for rack, relayer in self.relayers.items()
-            if relayer.up and relayer.name not in distrusted
+            if relayer.up and relayer.name not in distrusted and relayer not in out
         }
+
+    def accusations(self) -> dict[Member, frozenset[Member]]:
+        """By relayer, the peers that it cannot reach though they are up."""
+        return {each: each.unreached for each in self.relayers.values() if each.up and each.unreached}
 
     def distrust(self, name: str, reason: str) -> None:
         log.error("%s", reason)
@@ -120,7 +129,7 @@ class Roster:
         found = await self._catalog.read(members.load)
         if found.marks.era != self.marks.era:
             for node in self.nodes.values():
-                node.audited_incarnation = ""
+                node.audited_incarnation = node.compared_incarnation = ""
         self.catalog_state, self.marks = found.catalog_state, found.marks
         for row in found.nodes:
             endpoint = Endpoint(name=row.name, rack=row.rack, address=row.address)
@@ -144,10 +153,12 @@ class Roster:
 
     async def check(self, timeout: float = PROMPT_SECONDS) -> None:
         """Ask everybody now."""
-        await self.refresh()
-        await asyncio.gather(
-            *(self._ping(member, timeout) for member in (*self.serving(), *self.relayers.values()))
-        )
+        refreshing = self._peers.spawn(self.refresh())
+        refreshing.add_done_callback(lambda task: task.cancelled() or task.exception())
+        if not (await asyncio.wait([refreshing], timeout=_REFRESH_SECONDS))[0]:
+            await self._ping_all(timeout)
+        await refreshing
+        await self._ping_all(timeout)
         if self.catalog_state == "new":
             await self._judge_new_catalog()
 
@@ -166,38 +177,66 @@ class Roster:
     async def blame(self, fault: Fault) -> None:
         """Act on a fault that a call ran into. A peer taken for down is up again with its next answer."""
         member = self.named(fault.peer)
-        if member and fault.kind == Fault.PEER_FAILED:
-            self._set_down(member, fault.message)
+        if member and fault.kind == Fault.PEER_FAILED and not fault.witness:
+            self._set_down(member, fault)
+        elif member and fault.kind == Fault.PEER_FAILED:
+            await self._cross_examine(member, self.named(fault.witness))
         elif isinstance(member, Node) and fault.kind == Fault.DISK_FULL:
             member.report.free_bytes = member.report.journal.free_bytes = 0
-        elif member and fault.kind == Fault.STALE:
+        elif member and fault.kind in (Fault.STALE, Fault.WRITE_FAILED):
             await self._ping(member, PROMPT_SECONDS)
         elif isinstance(member, Node) and fault.kind in _SHARD_STATES:
             log.warning("%s", fault.message)
             found = [(fault.shard.segment_id, fault.shard.index)]
-            await self._catalog.jot(damage.mark, member.id, found, _SHARD_STATES[fault.kind])
+            with suppress(NoSpace):  # A get must go on. A scrub finds the shard again.
+                await self._catalog.jot(damage.mark, member.id, found, _SHARD_STATES[fault.kind])
 
-    async def _ping(self, member: Member, timeout: float) -> None:
+    async def _cross_examine(self, accused: Member, witness: Member | None) -> None:
+        """If the accused answers here, the witness is asked to ping it, and some others to compare."""
+        await self._ping(accused, PROMPT_SECONDS)
+        if accused.up and witness and witness is not accused:
+            others = {node.rack: node for node in self.serving() if node.up and node.rack != accused.rack}
+            controls = list(others.values())[: witnesses.RACKS_TO_DISCREDIT - 1]
+            await self._ping(witness, PROMPT_SECONDS, [accused, *controls])
+
+    async def _ping_all(self, timeout: float) -> None:
+        await asyncio.gather(
+            *(self._ping(each, timeout) for each in (*self.serving(), *self.relayers.values()))
+        )
+
+    async def _ping(self, member: Member, timeout: float, reach: Iterable[Member] = ()) -> None:
         peer = self.peer(member)
         answered = peer.pings_answered
+        asked = {each.name: each for each in (*member.unreached, *reach)}
         try:
-            reply = await peer.ping(timeout)
+            reply = await peer.ping(timeout, (each.endpoint for _, each in sorted(asked.items()) if each.up))
         except PeerFault as error:
             if peer.pings_answered == answered:  # Otherwise a later ping has overtaken this one.
-                self._set_down(member, str(error))
+                self._set_down(member, error.fault)
             return
+        member.certificate_end = reply.certificate_end
+        if asked:
+            member.unreached = member.unreached.difference(asked.values()).union(
+                asked[name] for name in reply.unreached
+            )
         if isinstance(member, Node):
             self.hear(member, reply)
+        if not member.up and reply.disk.stuck_seconds >= disks.STUCK_SECONDS:
+            message = f"{member.name}: the disk hangs: a call has waited {reply.disk.stuck_seconds:.0f} s"
+            self._set_down(member, Fault(message=message, disk=disks.DiskState.HUNG))
+            return
         if not member.up:
             log.info("%s is up", member.name)
         member.down_since, member.detail = None, ""
 
-    def _set_down(self, member: Member, detail: str) -> None:
+    def _set_down(self, member: Member, fault: Fault) -> None:
         if member.up:
-            log.warning("%s", detail)
+            log.warning("%s", fault.message)
         # The clock may have been ahead when it was first seen down.
         member.down_since = min(member.down_since or math.inf, self._clock.time())
-        member.detail = detail
+        member.detail = fault.message
+        if isinstance(member, Node):
+            member.failed_disk = fault.disk
 
     async def _judge_new_catalog(self) -> None:
         """An empty catalog is either a new cluster's or a replacement, and only the nodes can tell."""

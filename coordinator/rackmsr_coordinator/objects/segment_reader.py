@@ -16,12 +16,13 @@ from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import Tally
+from rackmsr_proto.rpc.peers import Wait
 from rackmsr_proto.rpc.streams import Inflow, SmallInflow
 from rackmsr_proto.v1.node_pb2 import ReadRequest
 
-# How long a silent node is waited for: when another can take its place, and when none can.
-SPARE_PATIENCE_SECONDS = 1.5
-_NEEDED_PATIENCE_SECONDS = 4.0
+# How long a node is waited for: when another can take its place, and when none can.
+SPARE_PATIENCE = Wait(1.5, on_stuck_disk=1.5)
+_NEEDED_PATIENCE = Wait(4.0)
 # Small pieces that all come within this need no task and no watch each, which cost as much as reading them.
 _PROMPT_SECONDS = 0.1
 
@@ -187,9 +188,9 @@ class SegmentReader:
             return SmallInflow(node, request, self._tally, self._patience)
         return Inflow(node, methods.READ, request, self._tally, patience=self._patience)
 
-    def _patience(self) -> float:
+    def _patience(self) -> Wait:
         spare = len(self._candidates()) > self._geometry.k
-        return SPARE_PATIENCE_SECONDS if spare else _NEEDED_PATIENCE_SECONDS
+        return SPARE_PATIENCE if spare else _NEEDED_PATIENCE
 
     async def _decode(self, pieces: dict[int, Buffer], lost: tuple[int, ...], width: int) -> None:
         have = tuple(sorted(pieces)[: self._geometry.k])

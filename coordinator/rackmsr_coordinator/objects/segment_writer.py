@@ -22,6 +22,7 @@ from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.rpc.meter import COORDINATOR, Meter, Tally
+from rackmsr_proto.rpc.peers import Wait
 from rackmsr_proto.rpc.streams import Outflow
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
@@ -30,8 +31,12 @@ from rackmsr_proto.v1.storage_pb2 import Segment
 log = logging.getLogger(__name__)
 
 # How long a silent node is waited for: when the quorum stands without it, and when it does not.
-_SPARE_PATIENCE_SECONDS = 4.0
-_NEEDED_PATIENCE_SECONDS = 10.0
+_SPARE_PATIENCE = Wait(4.0)
+_NEEDED_PATIENCE = Wait(10.0)
+# Once a quorum is through a step, the others have this long: if silent or on a stuck disk, and if only slow.
+# A slow one also gets as long again as the quorum took, since the links may be what is slow.
+_GRACE_SECONDS = 1.75
+_SLOW_GRACE_SECONDS = 10.0
 # Smaller pieces are encoded sooner than a thread could be woken.
 _THREAD_PIECE_BYTES = 32 << 10
 
@@ -78,7 +83,7 @@ class SegmentWriters:
             return serial
 
         nodes = choose()
-        if sum(node.up for node in nodes) < quorum:
+        if sum(node.is_writable for node in nodes) < quorum:
             await self._roster.check()  # Nobody is refused on old news.
             nodes = choose()
         writer = SegmentWriter(scheme, self._roster, segment_id, owner, quorum, is_pack=bool(pack_quorum))
@@ -120,11 +125,14 @@ class SegmentWriter:
         self._outflows: dict[int, Outflow] = {}
         self._faults: dict[int, Fault] = {}
         self._sending: list[asyncio.Task[None]] = []
+        # Of the step under way: how many are through, and by the loop's time its start and its quorum.
+        self._through = 0
+        self._started_at = self._quorum_at = 0.0
 
     def connect(self, nodes: list[Node], tally: Tally) -> None:
         self.nodes = nodes
         for index, node in enumerate(self.nodes):
-            if node.up:
+            if node.is_writable:
                 peer, ticket = self._roster.peer(node), node.report.ticket
                 self._outflows[index] = Outflow(
                     peer, ticket, tally, self._patience, frees_space=self._is_pack
@@ -147,7 +155,7 @@ class SegmentWriter:
             self._start(Outflow.flush)
 
     async def seal(self, index_start: int | None = None) -> Written:
-        """Returns once a quorum of shards is durable and the other nodes have failed."""
+        """Returns once a quorum of shards is durable and each other one is or has been given up."""
         geometry = dataclasses.replace(self.geometry, size=self.size)
         descriptor = Segment(
             id=self.id,
@@ -185,6 +193,7 @@ class SegmentWriter:
         return encoded
 
     def _start(self, action: Callable[[Outflow], Awaitable[None]]) -> None:
+        self._through, self._started_at = 0, asyncio.get_running_loop().time()
         self._sending = [asyncio.create_task(self._attempt(index, action)) for index in self._outflows]
 
     async def _attempt(self, index: int, action: Callable[[Outflow], Awaitable[None]]) -> None:
@@ -195,14 +204,23 @@ class SegmentWriter:
             self._outflows.pop(index).close()
             self._faults[index] = error.fault
             await self._roster.blame(error.fault)
+        else:
+            self._through += 1
+            if self._through == self._quorum:
+                self._quorum_at = asyncio.get_running_loop().time()
 
     async def _settle(self) -> None:
         await asyncio.gather(*self._sending)
         self._sending = []
         self._require_quorum()
 
-    def _patience(self) -> float:
-        return _SPARE_PATIENCE_SECONDS if len(self._outflows) > self._quorum else _NEEDED_PATIENCE_SECONDS
+    def _patience(self) -> Wait:
+        grace = asyncio.get_running_loop().time() - self._quorum_at
+        if self._through < self._quorum or grace < _GRACE_SECONDS:
+            return _SPARE_PATIENCE if len(self._outflows) > self._quorum else _NEEDED_PATIENCE
+        if grace < _SLOW_GRACE_SECONDS + self._quorum_at - self._started_at:
+            return Wait(_GRACE_SECONDS, on_stuck_disk=0.0)
+        return Wait(0.0)
 
     def _require_quorum(self) -> None:
         if len(self._outflows) < self._quorum:

@@ -16,7 +16,7 @@ from rackmsr_coordinator.catalog.keys.records import Latest
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
-from rackmsr_coordinator.objects.segment_reader import SPARE_PATIENCE_SECONDS, SegmentReader, require_stored
+from rackmsr_coordinator.objects.segment_reader import SPARE_PATIENCE, SegmentReader, require_stored
 from rackmsr_proto import limits
 from rackmsr_proto.errors import PeerFault, RackmsrError, Unavailable
 from rackmsr_proto.frames import Buffer
@@ -121,7 +121,7 @@ class SmallReads:
         wanted.shard.segment_id, wanted.shard.index = pack.id, cell.shard
         wanted.first_column, wanted.columns = cell.columns.start, len(cell.columns)
         try:
-            return SmallInflow(self._roster.peer(node), request, self._tally, lambda: SPARE_PATIENCE_SECONDS)
+            return SmallInflow(self._roster.peer(node), request, self._tally, lambda: SPARE_PATIENCE)
         except PeerFault:
             return None  # This process is isolated, as the decode will say.
 

@@ -102,6 +102,10 @@ class Write:
         self._sealing: tuple[SegmentWriter, asyncio.Task[None]] | None = None
         self._uncommitted: list[bytes] = []
 
+    @property
+    def buffered_bytes(self) -> int:
+        return self._cutter.size
+
     async def add(self, data: memoryview) -> None:
         self._cutter.add(data)
         while self._cutter.size >= self._scheme.geometry.stripe_bytes and not self._may_be_small():

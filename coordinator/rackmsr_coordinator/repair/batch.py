@@ -5,7 +5,7 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
@@ -21,6 +21,7 @@ from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member, Node
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.decide import Decision, Situation, decide
+from rackmsr_coordinator.repair.grudges import STRIKES, Grudges
 from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
 from rackmsr_proto.errors import PeerFault, peer_failed
 from rackmsr_proto.rpc import methods
@@ -31,8 +32,6 @@ from rackmsr_proto.v1.peer_pb2 import Fault, Ticket
 log = logging.getLogger(__name__)
 
 _ORDERS_AT_ONCE = 4
-# A peer that keeps answering pings is given up on after this many failures in one repair.
-_STRIKES = 2
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class Policy:
     heal: bool
     delay_seconds: float
     bytes_per_second: int
+    # For a rebalance: by segment and shard index, the node to move it to.
+    moves: Mapping[int, Mapping[int, Node]] = field(default_factory=dict)
 
 
 class Batches:
@@ -65,7 +66,7 @@ class Batches:
         self._clock = clock
         self._policy = policy
         self._account = account
-        self._strikes: Counter[str] = Counter()
+        self._grudges = Grudges()
         # By segment, how often it came out with the wrong digest.
         self._wrong: Counter[bytes] = Counter()
         self._tickets: dict[Node, Ticket] = {}
@@ -78,12 +79,17 @@ class Batches:
 
     async def run(self, serials: Sequence[int]) -> None:
         """Ends because every failure marks a shard, strikes a peer or rules out a suspect."""
+        has_rechecked = False
         # Were a mark ever not to stick, this would still end the loop.
-        for _ in range(len(serials) * self._profile.n + _STRIKES * 2 * len(self._roster.nodes)):
+        for _ in range(len(serials) * self._profile.n + STRIKES * 4 * len(self._roster.nodes)):
             self._tickets = {node: node.report.ticket for node in self._roster.nodes.values()}
             tasks = await self._catalog.read(queue.load, serials)
             if any(shard.node not in self._roster.nodes for task in tasks for shard in task.segment.shards):
                 await self._roster.check()
+                continue
+            if not has_rechecked and (hopeless := [task.segment for task in tasks if self._seems_lost(task)]):
+                has_rechecked = True
+                await self._recheck(hopeless)
                 continue
             planned = await self._reserve(
                 dict(await asyncio.to_thread(list, filter(None, map(self._plan, tasks))))
@@ -101,9 +107,31 @@ class Batches:
             serials = [work.segment.serial for work in failed]
             await self._roster.check()
 
+    def _seems_lost(self, task: queue.Task) -> bool:
+        """Whether it is beyond repair by its marks, and would not be if they were wrong."""
+        shards, nodes = task.segment.shards, self._roster.nodes
+        in_reach = [shard for shard in shards if nodes[shard.node].up]
+        return sum(shard.state == ShardState.SOUND for shard in in_reach) < self._profile.k <= len(in_reach)
+
+    async def _recheck(self, hopeless: Sequence[Stored]) -> None:
+        """Shards may have been marked for errors that have passed."""
+        marked: defaultdict[Node, list[tuple[Stored, int]]] = defaultdict(list)
+        for segment in hopeless:
+            for index, shard in enumerate(segment.shards):
+                if shard.state != ShardState.SOUND:
+                    marked[self._roster.nodes[shard.node]].append((segment, index))
+
+        async def ask(node: Node) -> None:
+            with suppress(PeerFault):
+                sound = await inquiries.sound(self._roster, node, marked[node])
+                passed = [(segment, index) for segment, index in marked[node] if (segment.id, index) in sound]
+                await inquiries.absolve(self._catalog, node, passed, ())
+
+        await asyncio.gather(*(ask(node) for node in marked if node.up))
+
     def _plan(self, task: queue.Task) -> tuple[Work, Decision] | None:
         segment, roster = task.segment, self._roster
-        avoided = {name for name, strikes in self._strikes.items() if strikes >= _STRIKES}
+        avoided = self._grudges.avoided(roster.accusations())
         usable = {
             rack: relayer
             for rack, relayer in roster.trusted_relayers().items()
@@ -125,6 +153,13 @@ class Batches:
             self._policy.strategy,
             self._policy.heal or task.urgent,
             self._clock.time() - (0 if task.urgent else self._policy.delay_seconds),
+            self._grudges.refusing(segment.id),
+            # Another rack's relayer would carry the shard out of its rack and back.
+            {
+                i: node
+                for i, node in self._policy.moves.get(segment.serial, {}).items()
+                if node.rack in relayers
+            },
         )
         decision = decide(segment, situation)
         if decision.unrecoverable:
@@ -165,7 +200,7 @@ class Batches:
                 work.advance()
             if fault:
                 # One failure that stops several orders is one strike.
-                faults[fault.peer.encode() + fault.shard.SerializeToString()] = fault
+                faults[f"{fault.peer} {fault.witness}".encode() + fault.shard.SerializeToString()] = fault
             return order.works[finished:]
 
         async with asyncio.TaskGroup() as group:
@@ -208,7 +243,7 @@ class Batches:
             ):
                 if order.copying:
                     for flow in progress.flows:
-                        flow.operation = "drain"
+                        flow.operation = "rebalance" if self._policy.moves else "drain"
                 else:
                     self._account.measured(progress)
                 self._meter.add(progress.flows)
@@ -226,9 +261,8 @@ class Batches:
         log.warning("planning again: %s", fault.message)
         self._account.fault(fault.message)
         await self._roster.blame(fault)
-        if fault.kind in (Fault.PEER_FAILED, Fault.DISK_FULL, Fault.STALE):
-            self._strikes[fault.peer] += 1
-        elif fault.kind == Fault.WRONG_RESULT:
+        self._grudges.note(fault, self._roster.named(fault.peer), self._roster.named(fault.witness))
+        if fault.kind == Fault.WRONG_RESULT:
             self._wrong[fault.shard.segment_id] += 1
             for work in failed:
                 if work.segment.id == fault.shard.segment_id and self._wrong[work.segment.id] == 1:

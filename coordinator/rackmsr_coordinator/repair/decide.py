@@ -24,6 +24,10 @@ class Situation:
     heal: bool
     # A node that has been down since then is given up on.
     dead_before: float
+    # Nodes that can be read, but have failed to take shards.
+    refusing: Collection[str] = ()
+    # By shard index, another node of its rack to move it to.
+    moves: Mapping[int, Node] = field(default_factory=dict)
 
 
 @dataclass
@@ -40,14 +44,13 @@ class Decision:
 def decide(segment: Stored, situation: Situation) -> Decision:
     profile = situation.profile
     nodes = [situation.nodes[shard.node] for shard in segment.shards]
-    unreadable = {
-        index
-        for index, (shard, node) in enumerate(zip(segment.shards, nodes, strict=True))
-        if shard.state != ShardState.SOUND or not node.up or node.name in situation.avoided
+    missing = {
+        i for i, shard in enumerate(segment.shards) if shard.state != ShardState.SOUND or not nodes[i].up
     }
+    unreadable = missing | {index for index, node in enumerate(nodes) if node.name in situation.avoided}
     has_bytes = segment.geometry.size > 0
     if has_bytes and len(unreadable) > profile.r:
-        return Decision(unrecoverable=True)
+        return Decision(unrecoverable=len(missing) > profile.r)
     targets = _Targets(segment, nodes, situation).choose(unreadable)
     # A shard of no bytes is "copied" from nothing.
     lost = sorted(unreadable.intersection(targets)) if has_bytes else []
@@ -124,10 +127,13 @@ class _Targets:
                 targets[index] = node
             elif spares and (not node.active or (needs_healing and (node.up or self._is_dead(node)))):
                 targets[index] = spares.pop(0)
+            elif (wished := self._situation.moves.get(index)) in spares and index not in unreadable:
+                targets[index] = spares.pop(spares.index(wished))
         return targets
 
     def _is_usable(self, node: Node) -> bool:
-        return node.accepts(self._shard_bytes) and node.name not in self._situation.avoided
+        shunned = node.name in self._situation.avoided or node.name in self._situation.refusing
+        return node.accepts(self._shard_bytes) and not shunned
 
     def _is_dead(self, node: Node) -> bool:
         since = node.down_since

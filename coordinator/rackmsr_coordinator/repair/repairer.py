@@ -2,23 +2,26 @@
 
 import asyncio
 import logging
+from collections.abc import Mapping, Sequence
 
 from rackmsr_codec import Profile
 from rackmsr_coordinator.catalog import ledger, members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog.database import batches as pages
 from rackmsr_coordinator.catalog.files import damage, queue
 from rackmsr_coordinator.catalog.files.queue import Survey
 from rackmsr_coordinator.catalog.keys import records
 from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.members.topology import Node, stranded
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.batch import Batches, Policy
 from rackmsr_coordinator.repair.journals import JournalRepairs
-from rackmsr_coordinator.reports import operator_notes
+from rackmsr_coordinator.reports import conditions
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_proto import limits
-from rackmsr_proto.errors import InvalidArgument
+from rackmsr_proto.errors import InvalidArgument, Unavailable
 from rackmsr_proto.rpc.meter import Meter
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import RepairReport
@@ -30,6 +33,8 @@ _STRATEGIES = ("auto", "rack", "plain")
 # How often what could not be repaired is tried again, if nothing changes.
 _RETRY_SECONDS = 30.0
 _DRAIN_RETRY_SECONDS = 4.0
+# And what seems to have nowhere to go.
+_STRANDED_RETRY_SECONDS = 3600.0
 _OTHERS_POLL_SECONDS = 0.5
 _REPORT_SECONDS = 60.0
 # Held so that other coordinators leave the work to the strategy, and the report, that an operator asked for.
@@ -62,7 +67,7 @@ class Repairer:
         self._turn = asyncio.Lock()
         self._operators_waiting = 0
         self._surveyed: object = None
-        self._latest_damage = self._last_survey = 0.0
+        self._latest_damage = self._last_survey = self._last_full_survey = 0.0
 
     async def repair(self, strategy: str, *, dry_run: bool) -> RepairReport:
         """Everything that is missing now, at full speed."""
@@ -73,17 +78,15 @@ class Repairer:
         account = Account(self._profile, self._clock, strategy, dry_run=dry_run)
         batches = self._batches(Policy(strategy, True, 0.0, 0), account)
         if dry_run:
-            after = 0
-            while tasks := await catalog.read(queue.preview, self._survey(0.0), after):
-                after = tasks[-1].segment.serial
-                await asyncio.to_thread(list, map(batches.preview, tasks))
+            for page in pages(sorted(set(await catalog.read(queue.due, self._survey(0.0))))):
+                await asyncio.to_thread(list, map(batches.preview, await catalog.read(queue.load, page)))
             return await self._close(account)
         self._operators_waiting += 1
         try:
             await self._journals.repair(account)
             async with self._turn, self._leases.lease(_OPERATOR_JOB):
                 await catalog.jot(damage.correct_dates)
-                await catalog.jot(queue.add_damaged, self._survey(0.0), urgent=True)
+                await self._enqueue(await catalog.read(queue.due, self._survey(0.0)), urgent=True)
                 # What another coordinator has claimed, it finishes, or its claim runs out.
                 while await self._next_batch(batches) or await self._others_are_busy():
                     pass
@@ -114,7 +117,18 @@ class Repairer:
                 and await self._next_batch(batches)
             ):
                 await self._survey_if_changed()
-        await self._close(account)
+        if (report := await self._close(account)).faults and not report.rebuilt_shards:
+            raise Unavailable(f"nothing could be repaired: {report.faults[-1]}")
+
+    async def move(self, moves: Mapping[int, Mapping[int, Node]], bytes_per_second: int) -> list[str]:
+        """Within racks: by segment and shard index. Passes over segments in the queue. Returns the faults."""
+        account, name = Account(self._profile, self._clock, "auto"), self._leases.name
+        async with self._turn:
+            with self._leases.claiming():
+                serials = await self._catalog.jot(queue.claim_these, name, list(moves))
+                await self._batches(Policy("auto", False, 0.0, bytes_per_second, moves), account).run(serials)
+                await self._catalog.jot(queue.finish, name)
+        return list(account.report.faults)
 
     def _batches(self, policy: Policy, account: Account) -> Batches:
         name = self._leases.name
@@ -138,31 +152,40 @@ class Repairer:
         draining = [node.id for node in roster.nodes.values() if node.membership == Membership.DRAINING]
         healing = self._settings.auto_repair
         latest = await self._catalog.read(damage.latest_before, survey.damaged_before) if healing else None
-        state = (survey.down, survey.dead, draining, len(roster.nodes), sorted(roster.trusted_relayers()))
+        takers = [node.id for node in roster.nodes.values() if node.accepts(1)]
+        state = (survey.down, survey.dead, draining, takers, sorted(roster.trusted_relayers()))
         # What cannot be repaired yet goes back in the queue only when there is a reason to hope, or when
         # nothing else waits: it would otherwise keep its place at the head for ever.
-        retry = _DRAIN_RETRY_SECONDS if draining else _RETRY_SECONDS
-        rested = self._clock.monotonic() > self._last_survey + retry and not await self._catalog.read(
-            queue.head, 1
-        )
+        now, retry = self._clock.monotonic(), _DRAIN_RETRY_SECONDS if draining else _RETRY_SECONDS
+        rested = now > self._last_survey + retry and not await self._catalog.read(queue.head, 1)
         if state != self._surveyed or rested:
+            if state == self._surveyed and now < self._last_full_survey + _STRANDED_RETRY_SECONDS:
+                stuck = stranded(roster.nodes.values(), self._profile.racks, self._profile.nodes_per_rack)
+                survey = survey._replace(stranded=[node.id for node in stuck])
+            else:
+                self._last_full_survey = now
             if await self._catalog.read(damage.is_dated_ahead):
                 await self._catalog.jot(damage.correct_dates)
             if healing and (latest or survey.dead):
-                await self._catalog.jot(queue.add_damaged, survey, urgent=False)
+                await self._enqueue(await self._catalog.read(queue.due, survey))
             if draining:
-                await self._catalog.jot(queue.add_draining, draining)
+                await self._enqueue(await self._catalog.read(queue.on_nodes, draining))
             self._surveyed, self._last_survey = state, self._clock.monotonic()
         elif latest and latest > self._latest_damage:
-            await self._catalog.jot(queue.add_damaged_since, survey, self._latest_damage)
+            await self._enqueue(await self._catalog.read(queue.due_since, survey, self._latest_damage))
         self._latest_damage = max(self._latest_damage, latest or 0.0)
+
+    async def _enqueue(self, serials: Sequence[int], *, urgent: bool = False) -> None:
+        """In short transactions, so that no heartbeat waits long behind one."""
+        for page in pages(serials):
+            await self._catalog.jot(queue.add, page, self._roster.down(), urgent=urgent)
 
     async def _next_batch(self, batches: Batches) -> bool:
         catalog, name = self._catalog, self._leases.name
-        serials = await catalog.jot(queue.claim, name)
-        if serials:
-            await batches.run(serials)
-            await catalog.jot(queue.finish, name)
+        with self._leases.claiming():
+            if serials := await catalog.jot(queue.claim, name):
+                await batches.run(serials)
+                await catalog.jot(queue.finish, name)
         return bool(serials)
 
     async def _others_are_busy(self) -> bool:
@@ -178,7 +201,8 @@ class Repairer:
             )
         if not report.automatic:
             summary = await self._catalog.read(damage.summarize, self._roster.down(), self._profile.r)
-            report.waiting.extend(operator_notes.waiting(self._roster, self._profile, summary.by_node))
+            waits = conditions.of_repairs(self._roster, self._profile, summary.by_node)
+            report.waiting.extend(condition.message for condition in waits)
         if not report.dry_run and (report.rebuilt_shards or report.cross_rack_wire_bytes):
             log.info(
                 "rebuilt %d shards, %d bytes, with %d bytes across racks",

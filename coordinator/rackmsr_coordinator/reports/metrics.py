@@ -83,6 +83,16 @@ class _Snapshot(Collector):
             "rackmsr_catalog_ready", "0 if it is lost or new.", status.catalog_state == "ready"
         )
 
+        yield _gauge(
+            "condition",
+            "1 for each thing that needs a person.",
+            ["kind", "subject", "severity", "runbook"],
+            [([each.kind, each.subject, each.severity, each.runbook], 1) for each in status.conditions],
+        )
+        if status.certificate_end:
+            text = "When the first certificate of a node, a relayer, this coordinator or the CA ends."
+            yield GaugeMetricFamily("rackmsr_certificate_end_timestamp_seconds", text, status.certificate_end)
+
         for field, text in (
             ("payload_bytes", "Code symbols moved."),
             ("wire_bytes", "Whole messages moved."),

@@ -1,19 +1,31 @@
 """The cluster's health, from the catalog and the last health checks."""
 
+import asyncio
+from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from rackmsr_coordinator.catalog import ledger, members
-from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.catalog import engines, ledger, members
+from rackmsr_coordinator.catalog.database import Database, now
 from rackmsr_coordinator.catalog.files import damage, orphans, queue
-from rackmsr_coordinator.catalog.keys import entries
+from rackmsr_coordinator.catalog.keys import entries, uploads
 from rackmsr_coordinator.members.roster import Roster
-from rackmsr_coordinator.reports import operator_notes
+from rackmsr_coordinator.objects.budget import STALLED_SECONDS, Budget
+from rackmsr_coordinator.reports import conditions
+from rackmsr_coordinator.reports.conditions import Condition, condition
+from rackmsr_coordinator.reports.jobs import Jobs
 from rackmsr_coordinator.scheme import Scheme
+from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.rpc.peers import Peers
+from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import StatusReply, TrafficReply
 
 _QUEUE_SHOWN = 20
+# The catalog's disk counts as full with less than this free, and for so long after a write has found it so.
+_FULL_BYTES = 256 << 10
+_FULL_SECONDS = 5.0
 
 
 class Facts(NamedTuple):
@@ -26,28 +38,59 @@ class Facts(NamedTuple):
     queue_length: int
     queue_head: list[tuple[str, int, str]]
     coordinators: list[tuple[str, str, bool]]
+    old_uploads: int
+    # On its disk, if that is known.
+    free_bytes: int | None
+
+
+_NO_FACTS = Facts(
+    damage.Summary(Counter(), 0, 0), entries.Summary(0, Counter(), 0, 0), 0, 0, 0, [], [], 0, None
+)
 
 
 class Reporter:
-    def __init__(self, name: str, scheme: Scheme, catalog: Database, roster: Roster) -> None:
+    def __init__(
+        self,
+        name: str,
+        scheme: Scheme,
+        catalog: Database,
+        roster: Roster,
+        jobs: Jobs,
+        budget: Budget,
+        peers: Peers,
+        clock: Clock,
+    ) -> None:
         self._name = name
         self._scheme = scheme
         self._catalog = catalog
         self._roster = roster
+        self._jobs = jobs
+        self._budget = budget
+        self._peers = peers
+        self._clock = clock
+        self._facts, self._facts_at = _NO_FACTS, clock.monotonic()
+        # A reading that an earlier status has given up on. No more are piled onto the catalog behind it.
+        self._overdue: asyncio.Task[bool] | None = None
 
     async def traffic(self) -> TrafficReply:
         return await self._catalog.read(ledger.load)
 
-    async def status(self) -> StatusReply:
+    async def status(self, seconds: float) -> StatusReply:
+        """If the catalog takes longer than this, what it said last has to do."""
         roster = self._roster
-        down = roster.down()
+        reading = (
+            self._overdue if self._overdue and not self._overdue.done() else self._peers.spawn(self._read())
+        )
+        if not (await asyncio.wait([reading], timeout=seconds))[0]:
+            self._overdue = reading
+        is_fresh = reading.done() and reading.result()
         reply = StatusReply(
             catalog=self._catalog.kind,
             catalog_state=roster.catalog_state,
             profile=self._scheme.stored_profile,
             write_quorum=self._scheme.write_quorum,
         )
-        found = await self._catalog.read(look_up, down, roster.incarnations(), self._scheme.profile.r)
+        found = self._facts
         summary, journals = found.shards, found.journals
         reply.queued_segments = found.queue_length
         reply.missing_shards = summary.by_node.total() + journals.missing_shards
@@ -60,7 +103,7 @@ class Reporter:
             reply.health = "data-lost"
         else:
             is_short = reply.missing_shards or reply.missing_copies or roster.catalog_state == "lost"
-            reply.health = "degraded" if is_short else "healthy"
+            reply.health = "degraded" if is_short or not is_fresh else "healthy"
         for key, missing, coordinator in found.queue_head:
             reply.queue.add(key=key, missing_shards=missing, coordinator=coordinator)
         for name, address, alive in found.coordinators:
@@ -72,7 +115,8 @@ class Reporter:
                 address=node.endpoint.address,
                 state=_state(node.up),
                 membership=node.membership,
-                detail=node.detail,
+                detail=node.detail or ((trouble := conditions.disk_trouble(node)) and f"the disk {trouble}"),
+                disk=node.disk,
                 shards=node.report.shards,
                 missing_shards=summary.by_node[node.id] + journals.by_node[node.id],
                 stored_bytes=node.report.stored_bytes,
@@ -85,13 +129,51 @@ class Reporter:
             reply.racks.add(
                 name=rack, relayer_address=relayer.endpoint.address, relayer_state=_state(relayer.up)
             )
-        reply.notes.extend(
+        ends = self._certificate_ends()
+        reply.certificate_end = min(ends.values(), default=0.0)
+        reply.conditions.extend(
             [
-                *operator_notes.warnings(roster, found.orphan_segments, found.unfound_segments),
-                *operator_notes.waiting(roster, self._scheme.profile, summary.by_node),
+                *self._own_conditions(is_fresh),
+                *conditions.of_contents(
+                    roster, found.orphan_segments, found.unfound_segments, found.old_uploads
+                ),
+                *conditions.of_certificates(ends, self._clock.time()),
+                *conditions.of_nodes(roster),
+                *conditions.of_relayers(roster),
+                *conditions.of_repairs(roster, self._scheme.profile, summary.by_node),
+                *self._jobs.conditions(),
             ]
         )
+        reply.notes.extend(map(conditions.as_note, reply.conditions))
         return reply
+
+    async def _read(self) -> bool:
+        roster, tolerated = self._roster, self._scheme.profile.r
+        try:
+            self._facts = await self._catalog.read(look_up, roster.down(), roster.incarnations(), tolerated)
+        except RackmsrError:
+            return False
+        self._facts_at = self._clock.monotonic()
+        return True
+
+    def _certificate_ends(self) -> dict[str, float]:
+        others = (*self._roster.serving(), *self._roster.relayers.values())
+        ends = {self._name: self._peers.network.certificate_end} | {m.name: m.certificate_end for m in others}
+        return {name: end for name, end in ends.items() if end}
+
+    def _own_conditions(self, is_fresh: bool) -> Iterator[Condition]:
+        moment, free = self._clock.monotonic(), self._facts.free_bytes
+        if not is_fresh:
+            yield condition(
+                "catalog-silent",
+                f"the catalog does not answer ({self._catalog.failure or 'it is slow or hangs'}). "
+                f"The counts of shards are {moment - self._facts_at:.0f} s old",
+            )
+        if moment < self._catalog.full_at + _FULL_SECONDS or (free is not None and free < _FULL_BYTES):
+            yield condition("catalog-full", "the catalog's disk is full: gets go on, and writes are refused")
+        if stalled := self._budget.count_stalled():
+            message = f"{stalled:,} puts and gets have waited over {STALLED_SECONDS:.0f} s for their clients"
+            yield condition("streams-stalled", message, self._name)
 
 
 def look_up(db: Connection, down: list[int], incarnations: entries.Incarnations, tolerated: int) -> Facts:
@@ -102,6 +184,8 @@ def look_up(db: Connection, down: list[int], incarnations: entries.Incarnations,
         queue.length(db),
         queue.head(db, _QUEUE_SHOWN),
         members.list_coordinators(db),
+        uploads.count_older(db, int((now(db) - conditions.OLD_UPLOAD_SECONDS) * 1e9)),
+        engines.free_bytes(db.engine),
     )
 
 

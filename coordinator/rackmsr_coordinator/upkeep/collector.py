@@ -1,7 +1,9 @@
 """Gives space back. It deletes only what the catalog names as trash, never what the catalog fails to know."""
 
 import asyncio
+import math
 from collections.abc import Collection
+from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
@@ -20,10 +22,22 @@ from rackmsr_coordinator.upkeep.copy_judge import CopyJudge
 from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.runtime.clock import Clock
-from rackmsr_proto.v1.node_pb2 import DeleteOrder
+from rackmsr_proto.v1.node_pb2 import DeleteOrder, Undeleted
 
 # A verdict is kept between once and twice this long, by a clock that cannot jump.
 _VERDICT_SECONDS = 3600.0
+# After a pass over a node's trash that left files which its disk would not delete.
+_REST_SECONDS = 20.0
+
+
+@dataclass
+class _Pass:
+    """Over one node's trash. It goes on behind what cannot be deleted, which so holds nothing up."""
+
+    after: bytes = b""
+    failures: int = 0
+    reason: str = ""
+    not_before: float = -math.inf
 
 
 class Collector:
@@ -46,13 +60,16 @@ class Collector:
         self._clock = clock
         # A moment, and the last number before it.
         self._checkpoint = clock.monotonic(), roster.marks.last_number
+        self._passes: dict[Node, _Pass] = {}
 
     async def collect(self) -> bool:
         """One round. Returns whether more is waiting."""
         catalog, roster = self._catalog, self._roster
-        # Nothing that waits for a node that is down is looked at.
+        # Nothing that waits for a node that is down or read-only is looked at.
         reachable = [
-            node.id for node in roster.nodes.values() if node.up or node.membership == Membership.DRAINED
+            node.id
+            for node in roster.nodes.values()
+            if node.is_writable or node.membership == Membership.DRAINED
         ]
         due, waiting = await catalog.read(lambda db: (trash.due(db), loose.newest(db, reachable)))
         counts = [0]
@@ -68,6 +85,9 @@ class Collector:
         if await self._judge.settle(copied) or any(counts):
             waiting = await catalog.read(loose.newest, reachable)
         littered = [roster.nodes[node] for state, node in sorted(waiting) if state == LooseState.TRASH]
+        for node in [node for node in self._passes if node not in littered]:
+            del self._passes[node]
+            node.undeletable = ""
         more = any(await asyncio.gather(*map(self._empty_trash, littered)))
         return await self._forget_verdicts() or more or max(counts) >= BATCH
 
@@ -84,21 +104,34 @@ class Collector:
         )
 
     async def _empty_trash(self, node: Node) -> bool:
+        current, left = self._passes.setdefault(node, _Pass()), Undeleted()
+        if self._clock.monotonic() < current.not_before:
+            return False
         try:
             if node.membership == Membership.DRAINED:
-                files = await self._catalog.read(loose.trash_on, node.id)
+                files = await self._catalog.read(loose.trash_on, node.id, current.after)
             else:
                 peer = self._roster.peer(node)
                 ticket = (await peer.ping(PROMPT_SECONDS)).ticket  # Before the catalog is read.
-                files = await self._catalog.read(loose.trash_on, node.id)
+                files = await self._catalog.read(loose.trash_on, node.id, current.after)
                 order = DeleteOrder(shards=inquiries.shard_ids(files), ticket=ticket)
-                refused = inquiries.names((await peer.call(methods.DELETE_SHARDS, order)).shards)
-                files = {file: stamp for file, stamp in files.items() if file[1:] not in refused}
+                left = await peer.call(methods.DELETE_SHARDS, order)
         except PeerFault as error:
             await self._roster.blame(error.fault)
             return False
-        await self._catalog.jot(trash.confirm, files)
-        return len(files) == BATCH
+        refused = inquiries.names(left.shards)
+        await self._catalog.jot(
+            trash.confirm, {f: stamp for f, stamp in files.items() if f[1:] not in refused}
+        )
+        current.failures, current.reason = current.failures + left.failures, left.reason or current.reason
+        if len(files) == BATCH:
+            current.after = max(file.segment_id for file in files)
+            return True
+        node.undeletable = f"{current.failures:,} files, such as {current.reason}" if current.failures else ""
+        self._passes[node] = _Pass(
+            not_before=self._clock.monotonic() + _REST_SECONDS * bool(current.failures)
+        )
+        return bool(current.after) and not current.failures
 
     async def _forget_verdicts(self) -> bool:
         moment, number = self._checkpoint

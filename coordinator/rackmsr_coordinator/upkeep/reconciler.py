@@ -44,12 +44,12 @@ class Reconciler:
                 self._running[node.id] = self._spawn(self._take_in_change(node))
         return [task for task in self._running.values() if not task.done()]
 
-    async def catch_up(self, timeout: float | None = None) -> None:
+    async def catch_up(self) -> None:
         """Ask the nodes now, and wait until the catalog has taken in what changed on them."""
         await self._roster.check()
         for _ in range(2):  # A pass that was under way may have begun before the change.
             if tasks := self.start_changed():
-                await asyncio.wait(tasks, timeout=timeout)
+                await asyncio.wait(tasks)
 
     async def reconcile_all(self, *, note_unknown: bool = False) -> list[Node]:
         """Returns the nodes that could not be checked. `note_unknown` records sightings for a recovery."""
@@ -116,13 +116,13 @@ class Reconciler:
             if name in absent and shard.state != ShardState.MISSING:
                 gone.append(name)
             elif name not in absent and shard.state == ShardState.MISSING:
-                back.append(name)
-        for found, state in ((gone, ShardState.MISSING), (back, ShardState.SOUND)):
-            if found:
-                log.warning(
-                    "%d shards on %s are %s", len(found), node.name, "gone" if found is gone else "back"
-                )
-                await self._catalog.jot(damage.mark, node.id, found, state)
+                back.append((*name, shard.state))
+        if gone:
+            log.warning("%d shards on %s are gone", len(gone), node.name)
+            await self._catalog.jot(damage.mark, node.id, gone, ShardState.MISSING)
+        if back:
+            log.warning("%d shards on %s are back", len(back), node.name)
+            await self._catalog.jot(damage.clear, node.id, back)
 
     async def _find_extra(self, node: Node, note_unknown: bool) -> int:
         """Returns how many files the catalog has never heard of. Those are left alone."""

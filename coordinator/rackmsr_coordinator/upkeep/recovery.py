@@ -70,12 +70,13 @@ class Recovery:
             seen = [node for node in roster.serving() if node not in skipped]
             era = await catalog.write(adoption.begin, [node.report.journal for node in seen])
 
-            await self._enter_segments(discard_orphans)
+            unreadable = await self._enter_segments(discard_orphans)
             await self._adopt_packs(era, [node.id for node in skipped])
             incomplete = await self._adopt_anchors(era)
             skipped += await self._adopt_journals(seen, era)
             self._require_enough(skipped, discard_orphans)
             report = await catalog.write(self._conclude, era, skipped, incomplete)
+            report.orphan_segments += unreadable
             if discard_orphans:
                 await catalog.write(orphans.discard)
             await self._reconciler.reconcile_all()
@@ -92,8 +93,9 @@ class Recovery:
         if len(self._roster.serving()) - len(skipped) < (k := self._scheme.profile.k):
             raise Unavailable(f"{len(skipped)} nodes are down, and a recovery needs at least {k} up")
 
-    async def _enter_segments(self, discard_unreadable: bool) -> None:
-        catalog, after = self._catalog, b""
+    async def _enter_segments(self, discard_unreadable: bool) -> int:
+        """Returns how many segments have no file that says what it is."""
+        catalog, after, count = self._catalog, b"", 0
         while seen := await catalog.read(orphans.next_sightings, after):
             after = max(seen)
             found = await asyncio.gather(*(self._identify(files) for files in seen.values()))
@@ -103,6 +105,8 @@ class Recovery:
             ]
             if unreadable and discard_unreadable:
                 await catalog.write(orphans.trash_unreadable, unreadable)
+            count += found.count(None)
+        return count
 
     async def _adopt_packs(self, era: int, skipped: Sequence[int]) -> None:
         """One with fewer than k shards stays an orphan."""
@@ -163,8 +167,9 @@ class Recovery:
         orphans.clear_sightings(db)
         members.set_catalog_state(db, "ready")
         for node in self._roster.serving():
-            if node not in skipped:
-                members.update_node(db, node.id, unknown_records=False)
+            # What was held against one that is away is out of date. It is checked afresh if it returns.
+            unseen = {"unknown_shards": 0, "reconciled": ""} if node in skipped else {}
+            members.update_node(db, node.id, unknown_records=False, **unseen)
         counts, most = adoption.count_found(db, era), limits.PAGE_ENTRIES
         unreadable = adoption.incomplete_keys(db, self._roster.down(), self._scheme.profile.r, most)
         return RecoveryReport(

@@ -140,6 +140,7 @@ class Scrubber:
             (stored[shard.serial], shard.position) for shard in held if shard.state != ShardState.MISSING
         ]
         faults = await inquiries.verify(self._roster, node, present, rate)
+        await inquiries.absolve(self._catalog, node, present, faults)
         corrupt = [fault.message for fault in faults if fault.kind == Fault.SHARD_CORRUPT]
         missing = len(held) - len(present) + len(faults) - len(corrupt)
         report.checked_shards += len(held) - missing

@@ -98,7 +98,7 @@ def _look(node: NodeStatus) -> str:
         "bad"
         if node.state != "up"
         else "warn"
-        if node.missing_shards or node.membership != "active"
+        if node.missing_shards or node.detail or node.membership != "active"
         else "good"
     )
 

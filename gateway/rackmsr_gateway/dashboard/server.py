@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from rackmsr import Client, RackmsrError
+from rackmsr.reports import Traffic
 from rackmsr_gateway.dashboard.access import Gate
 from rackmsr_gateway.metrics import Metrics
 from rackmsr_gateway.workers import Busy, Workers
@@ -73,7 +74,9 @@ class Dashboard:
 
     def _overview(self) -> web.Response:
         try:
-            status, traffic = self._store.status(cached=True), self._store.traffic()
+            status = self._store.status(cached=True)
+            is_silent = any(each.kind == "catalog-silent" for each in status.conditions)
+            traffic = Traffic([], []) if is_silent else self._store.traffic()
             code, text = 200, self._page.render(status, traffic, time.time_ns())
         except RackmsrError as error:
             code, text = 503, self._page.render_problem(str(error), time.time_ns())

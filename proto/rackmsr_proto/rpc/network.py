@@ -39,6 +39,9 @@ class Line(Protocol):
 
 
 class Network(Protocol):
+    # When this process's certificate or the CA's ends, in Unix seconds. Zero without TLS.
+    certificate_end: float
+
     def line(self, name: str, address: str) -> Line:
         """Any process but `name` that has the address refuses the calls."""
 

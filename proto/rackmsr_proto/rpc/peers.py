@@ -5,15 +5,17 @@ pings the peer over a second connection, and gives up when the pings go unanswer
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+import math
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import grpc
 from google.protobuf.message import Message
 
+from rackmsr_proto import disks
 from rackmsr_proto.errors import PeerFault, blame, peer_failed
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.chores import Spawn
@@ -25,8 +27,18 @@ from rackmsr_proto.v1.peer_pb2 import Endpoint, PingReply, PingRequest
 
 Reply = TypeVar("Reply")
 
-# For how many seconds the peer may show no sign of life. Asked again as the wait goes on.
-Patience = Callable[[], float]
+
+class Wait(NamedTuple):
+    """When to give up on a peer, in seconds."""
+
+    # With no sign of life.
+    silence: float
+    # In all, if it then says that its disk is stuck.
+    on_stuck_disk: float = math.inf
+
+
+# Asked again as the wait goes on.
+Patience = Callable[[], Wait]
 
 _USUAL_PATIENCE_SECONDS = 6.0
 # One message, from a peer that does answer pings.
@@ -35,8 +47,8 @@ _TICK_SECONDS = 0.25
 _PING_SECONDS = 5.0
 
 
-def usual_patience() -> float:
-    return _USUAL_PATIENCE_SECONDS
+def usual_patience() -> Wait:
+    return Wait(_USUAL_PATIENCE_SECONDS)
 
 
 class Peers:
@@ -67,6 +79,8 @@ class Peer:
         self.name, self.rack, self.address = endpoint.name, endpoint.rack, endpoint.address
         self.endpoint = Endpoint(name=self.name, rack=self.rack, address=self.address)
         self.pings_answered = 0
+        # By the last answer.
+        self.disk_is_stuck = False
         self._peers = peers
         self._work = peers.network.line(self.name, self.address)
         self._pings = peers.network.line(self.name, self.address)
@@ -106,12 +120,13 @@ class Peer:
         finally:
             call.cancel()
 
-    async def ping(self, timeout: float = _PING_SECONDS) -> PingReply:
+    async def ping(self, timeout: float = _PING_SECONDS, reach: Iterable[Endpoint] = ()) -> PingReply:
         try:
-            reply: PingReply = await self._start(self._pings, methods.PING, PingRequest(), timeout)
+            reply: PingReply = await self._start(self._pings, methods.PING, PingRequest(reach=reach), timeout)
         except grpc.RpcError as error:
             raise blame(error, self.name) from None
         self.pings_answered += 1
+        self.disk_is_stuck = reply.disk.stuck_seconds >= disks.STUCK_SECONDS
         return reply
 
     def probe(self) -> None:
@@ -147,6 +162,7 @@ class _Watch:
         self._answers_seen = peer.pings_answered
         # Counted in ticks, not by a clock, so that a pause of this process is not held against the peer.
         self._waited = self._silent = 0.0
+        self._is_stuck = False
 
     async def __aenter__(self) -> None:
         self._timeout = asyncio.timeout(None)
@@ -161,7 +177,8 @@ class _Watch:
             await self._timeout.__aexit__(kind, error, trace)
         except TimeoutError:
             name = self._peer.name
-            raise peer_failed(name, f"{name} gave no answer for {self._waited:.0f} s") from None
+            who = f"the disk of {name}" if self._is_stuck else name
+            raise peer_failed(name, f"{who} gave no answer for {self._waited:.0f} s") from None
         if isinstance(error, grpc.RpcError):
             raise blame(error, self._peer.name) from None
 
@@ -170,7 +187,10 @@ class _Watch:
         self._silent += _TICK_SECONDS
         if self._peer.pings_answered != self._answers_seen:
             self._answers_seen, self._silent = self._peer.pings_answered, 0.0
-        if self._silent >= self._patience() or self._waited >= _STALL_SECONDS:
+            self._is_stuck = self._peer.disk_is_stuck
+        wait = self._patience()
+        longest = min(wait.on_stuck_disk if self._is_stuck else math.inf, _STALL_SECONDS)
+        if self._silent >= wait.silence or self._waited >= longest:
             self._timeout.reschedule(0)
             return
         if self._silent >= 2 * _TICK_SECONDS:

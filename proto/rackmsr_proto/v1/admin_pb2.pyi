@@ -15,9 +15,9 @@ class StatusRequest(_message.Message):
     def __init__(self, cached: _Optional[bool] = ...) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum", "missing_copies")
+    __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum", "missing_copies", "conditions", "certificate_end")
     class Node(_message.Message):
-        __slots__ = ("name", "rack", "address", "state", "membership", "detail", "shards", "missing_shards", "stored_bytes", "free_bytes", "capacity_bytes", "journal_bytes")
+        __slots__ = ("name", "rack", "address", "state", "membership", "detail", "shards", "missing_shards", "stored_bytes", "free_bytes", "capacity_bytes", "journal_bytes", "disk")
         NAME_FIELD_NUMBER: _ClassVar[int]
         RACK_FIELD_NUMBER: _ClassVar[int]
         ADDRESS_FIELD_NUMBER: _ClassVar[int]
@@ -30,6 +30,7 @@ class StatusReply(_message.Message):
         FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
         CAPACITY_BYTES_FIELD_NUMBER: _ClassVar[int]
         JOURNAL_BYTES_FIELD_NUMBER: _ClassVar[int]
+        DISK_FIELD_NUMBER: _ClassVar[int]
         name: str
         rack: str
         address: str
@@ -42,7 +43,21 @@ class StatusReply(_message.Message):
         free_bytes: int
         capacity_bytes: int
         journal_bytes: int
-        def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[str] = ..., membership: _Optional[str] = ..., detail: _Optional[str] = ..., shards: _Optional[int] = ..., missing_shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., journal_bytes: _Optional[int] = ...) -> None: ...
+        disk: str
+        def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[str] = ..., membership: _Optional[str] = ..., detail: _Optional[str] = ..., shards: _Optional[int] = ..., missing_shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., journal_bytes: _Optional[int] = ..., disk: _Optional[str] = ...) -> None: ...
+    class Condition(_message.Message):
+        __slots__ = ("kind", "subject", "message", "runbook", "severity")
+        KIND_FIELD_NUMBER: _ClassVar[int]
+        SUBJECT_FIELD_NUMBER: _ClassVar[int]
+        MESSAGE_FIELD_NUMBER: _ClassVar[int]
+        RUNBOOK_FIELD_NUMBER: _ClassVar[int]
+        SEVERITY_FIELD_NUMBER: _ClassVar[int]
+        kind: str
+        subject: str
+        message: str
+        runbook: str
+        severity: str
+        def __init__(self, kind: _Optional[str] = ..., subject: _Optional[str] = ..., message: _Optional[str] = ..., runbook: _Optional[str] = ..., severity: _Optional[str] = ...) -> None: ...
     class Rack(_message.Message):
         __slots__ = ("name", "relayer_address", "relayer_state")
         NAME_FIELD_NUMBER: _ClassVar[int]
@@ -85,6 +100,8 @@ class StatusReply(_message.Message):
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     WRITE_QUORUM_FIELD_NUMBER: _ClassVar[int]
     MISSING_COPIES_FIELD_NUMBER: _ClassVar[int]
+    CONDITIONS_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_END_FIELD_NUMBER: _ClassVar[int]
     health: str
     missing_shards: int
     degraded_segments: int
@@ -100,7 +117,9 @@ class StatusReply(_message.Message):
     profile: _storage_pb2.Profile
     write_quorum: int
     missing_copies: int
-    def __init__(self, health: _Optional[str] = ..., missing_shards: _Optional[int] = ..., degraded_segments: _Optional[int] = ..., lost_segments: _Optional[int] = ..., queued_segments: _Optional[int] = ..., queue: _Optional[_Iterable[_Union[StatusReply.Queued, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[StatusReply.Node, _Mapping]]] = ..., racks: _Optional[_Iterable[_Union[StatusReply.Rack, _Mapping]]] = ..., coordinators: _Optional[_Iterable[_Union[StatusReply.Coordinator, _Mapping]]] = ..., catalog: _Optional[str] = ..., catalog_state: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., write_quorum: _Optional[int] = ..., missing_copies: _Optional[int] = ...) -> None: ...
+    conditions: _containers.RepeatedCompositeFieldContainer[StatusReply.Condition]
+    certificate_end: float
+    def __init__(self, health: _Optional[str] = ..., missing_shards: _Optional[int] = ..., degraded_segments: _Optional[int] = ..., lost_segments: _Optional[int] = ..., queued_segments: _Optional[int] = ..., queue: _Optional[_Iterable[_Union[StatusReply.Queued, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[StatusReply.Node, _Mapping]]] = ..., racks: _Optional[_Iterable[_Union[StatusReply.Rack, _Mapping]]] = ..., coordinators: _Optional[_Iterable[_Union[StatusReply.Coordinator, _Mapping]]] = ..., catalog: _Optional[str] = ..., catalog_state: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., write_quorum: _Optional[int] = ..., missing_copies: _Optional[int] = ..., conditions: _Optional[_Iterable[_Union[StatusReply.Condition, _Mapping]]] = ..., certificate_end: _Optional[float] = ...) -> None: ...
 
 class TrafficReply(_message.Message):
     __slots__ = ("flows", "repairs")
@@ -244,6 +263,28 @@ class DrainReport(_message.Message):
     moved_shards: int
     cross_rack_payload_bytes: int
     def __init__(self, nodes: _Optional[_Iterable[str]] = ..., moved_shards: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ...) -> None: ...
+
+class RebalanceRequest(_message.Message):
+    __slots__ = ("bytes_per_second",)
+    BYTES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    bytes_per_second: int
+    def __init__(self, bytes_per_second: _Optional[int] = ...) -> None: ...
+
+class RebalanceReport(_message.Message):
+    __slots__ = ("moved_shards", "moved_bytes", "skipped")
+    MOVED_SHARDS_FIELD_NUMBER: _ClassVar[int]
+    MOVED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    SKIPPED_FIELD_NUMBER: _ClassVar[int]
+    moved_shards: int
+    moved_bytes: int
+    skipped: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, moved_shards: _Optional[int] = ..., moved_bytes: _Optional[int] = ..., skipped: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class NodeRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
 
 class MetricsReply(_message.Message):
     __slots__ = ("text",)

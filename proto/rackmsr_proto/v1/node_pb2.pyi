@@ -102,6 +102,16 @@ class DeleteOrder(_message.Message):
     ticket: _peer_pb2.Ticket
     def __init__(self, shards: _Optional[_Iterable[_Union[_peer_pb2.ShardId, _Mapping]]] = ..., ticket: _Optional[_Union[_peer_pb2.Ticket, _Mapping]] = ...) -> None: ...
 
+class Undeleted(_message.Message):
+    __slots__ = ("shards", "failures", "reason")
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    FAILURES_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    shards: _containers.RepeatedCompositeFieldContainer[_peer_pb2.ShardId]
+    failures: int
+    reason: str
+    def __init__(self, shards: _Optional[_Iterable[_Union[_peer_pb2.ShardId, _Mapping]]] = ..., failures: _Optional[int] = ..., reason: _Optional[str] = ...) -> None: ...
+
 class Description(_message.Message):
     __slots__ = ("segment",)
     SEGMENT_FIELD_NUMBER: _ClassVar[int]

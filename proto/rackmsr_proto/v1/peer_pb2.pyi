@@ -1,7 +1,8 @@
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Mapping as _Mapping
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
 from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
@@ -11,11 +12,13 @@ class Empty(_message.Message):
     def __init__(self) -> None: ...
 
 class PingRequest(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("reach",)
+    REACH_FIELD_NUMBER: _ClassVar[int]
+    reach: _containers.RepeatedCompositeFieldContainer[Endpoint]
+    def __init__(self, reach: _Optional[_Iterable[_Union[Endpoint, _Mapping]]] = ...) -> None: ...
 
 class PingReply(_message.Message):
-    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes", "ticket", "journal")
+    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes", "ticket", "journal", "disk", "certificate_end", "unreached")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
     STORED_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -23,6 +26,9 @@ class PingReply(_message.Message):
     CAPACITY_BYTES_FIELD_NUMBER: _ClassVar[int]
     TICKET_FIELD_NUMBER: _ClassVar[int]
     JOURNAL_FIELD_NUMBER: _ClassVar[int]
+    DISK_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_END_FIELD_NUMBER: _ClassVar[int]
+    UNREACHED_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
     shards: int
     stored_bytes: int
@@ -30,7 +36,20 @@ class PingReply(_message.Message):
     capacity_bytes: int
     ticket: Ticket
     journal: JournalReport
-    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ..., journal: _Optional[_Union[JournalReport, _Mapping]] = ...) -> None: ...
+    disk: DiskReport
+    certificate_end: float
+    unreached: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ..., journal: _Optional[_Union[JournalReport, _Mapping]] = ..., disk: _Optional[_Union[DiskReport, _Mapping]] = ..., certificate_end: _Optional[float] = ..., unreached: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class DiskReport(_message.Message):
+    __slots__ = ("state", "reason", "stuck_seconds")
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    STUCK_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    state: str
+    reason: str
+    stuck_seconds: float
+    def __init__(self, state: _Optional[str] = ..., reason: _Optional[str] = ..., stuck_seconds: _Optional[float] = ...) -> None: ...
 
 class Ticket(_message.Message):
     __slots__ = ("life", "changes")
@@ -79,7 +98,7 @@ class ShardId(_message.Message):
     def __init__(self, segment_id: _Optional[bytes] = ..., index: _Optional[int] = ...) -> None: ...
 
 class Fault(_message.Message):
-    __slots__ = ("kind", "peer", "shard", "message")
+    __slots__ = ("kind", "peer", "shard", "message", "disk", "witness")
     class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         PEER_FAILED: _ClassVar[Fault.Kind]
@@ -88,21 +107,27 @@ class Fault(_message.Message):
         DISK_FULL: _ClassVar[Fault.Kind]
         WRONG_RESULT: _ClassVar[Fault.Kind]
         STALE: _ClassVar[Fault.Kind]
+        WRITE_FAILED: _ClassVar[Fault.Kind]
     PEER_FAILED: Fault.Kind
     SHARD_MISSING: Fault.Kind
     SHARD_CORRUPT: Fault.Kind
     DISK_FULL: Fault.Kind
     WRONG_RESULT: Fault.Kind
     STALE: Fault.Kind
+    WRITE_FAILED: Fault.Kind
     KIND_FIELD_NUMBER: _ClassVar[int]
     PEER_FIELD_NUMBER: _ClassVar[int]
     SHARD_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    DISK_FIELD_NUMBER: _ClassVar[int]
+    WITNESS_FIELD_NUMBER: _ClassVar[int]
     kind: Fault.Kind
     peer: str
     shard: ShardId
     message: str
-    def __init__(self, kind: _Optional[_Union[Fault.Kind, str]] = ..., peer: _Optional[str] = ..., shard: _Optional[_Union[ShardId, _Mapping]] = ..., message: _Optional[str] = ...) -> None: ...
+    disk: str
+    witness: str
+    def __init__(self, kind: _Optional[_Union[Fault.Kind, str]] = ..., peer: _Optional[str] = ..., shard: _Optional[_Union[ShardId, _Mapping]] = ..., message: _Optional[str] = ..., disk: _Optional[str] = ..., witness: _Optional[str] = ...) -> None: ...
 
 class Flow(_message.Message):
     __slots__ = ("source", "destination", "operation", "payload_bytes", "wire_bytes")

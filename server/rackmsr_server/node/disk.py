@@ -1,6 +1,6 @@
-"""A node's data folder. Only this module and its journal create, rename or remove its files.
+"""A node's data folder. Only this module and those named here create, rename or remove its files.
 
-    node.json                 whose folder it is
+    node.json                 see `premises`
     shards/SEGMENT.INDEX      whole, durable shards
     incoming/                 see `incoming`
     journal.0, journal.1      see `journal`
@@ -9,6 +9,7 @@ Every method blocks, and may be called from any thread.
 """
 
 import errno
+import itertools
 import logging
 import re
 import threading
@@ -16,21 +17,25 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 
 from rackmsr_proto import checksums
-from rackmsr_proto.errors import InvalidArgument, PeerFault, RackmsrError, peer_failed
+from rackmsr_proto.disks import DiskState
+from rackmsr_proto.errors import InvalidArgument, PeerFault
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.runtime.randomness import Randomness
-from rackmsr_proto.v1.node_pb2 import TrimOrder
-from rackmsr_proto.v1.peer_pb2 import Fault, PingReply, ShardId, Ticket
+from rackmsr_proto.v1.node_pb2 import TrimOrder, Undeleted
+from rackmsr_proto.v1.peer_pb2 import DiskReport, Fault, PingReply, ShardId, Ticket
 from rackmsr_server.node import identity, incoming, journal, shard_file
+from rackmsr_server.node.blame import fault, unusable
 from rackmsr_server.node.fence import Fence
-from rackmsr_server.node.files import FULL, Advice, Files, Space
+from rackmsr_server.node.files import EXHAUSTED, FULL, Advice, Files, Space
 from rackmsr_server.node.incoming import Incoming
 from rackmsr_server.node.journal_file import Foreign, Frame
+from rackmsr_server.node.premises import LABEL, Premises
 from rackmsr_server.node.shard_file import Damaged, ShardReader
 
 log = logging.getLogger(__name__)
 
-_LABEL, _SHARDS = "node.json", "shards"
+_SHARDS = "shards"
+_PROBE = f"{_SHARDS}/probe"
 # Format 1 kept room for deletions in this file.
 _OLD_RESERVE = "reserve"
 _SHARD_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]{0,2})")
@@ -38,6 +43,8 @@ _SHARD_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]{0,2})")
 # deletions and the packs by which space comes back.
 _HEADROOM_BYTES = 16 << 20
 _HEADROOM_SHARE = 0.02
+# A folder with more shards than this is counted a step at a time, while the node serves.
+_COUNTED_AT_ONCE = 2000
 
 
 def shard_name(shard: ShardId) -> str:
@@ -46,44 +53,28 @@ def shard_name(shard: ShardId) -> str:
     return f"{shard.segment_id.hex()}.{shard.index}"
 
 
-class _Blaming:
-    """Turns an OSError in its block into the node's fault."""
-
-    def __init__(self, node: str) -> None:
-        self._node = node
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if isinstance(error, OSError):
-            if error.errno in FULL:
-                raise _fault(self._node, Fault.DISK_FULL, "the disk is full") from None
-            raise _fault(self._node, Fault.PEER_FAILED, f"the disk failed: {error.strerror}") from None
-        if isinstance(error, Foreign):
-            problem = "its data folder has a journal of another cluster, or of a newer rackmsr"
-            raise _fault(self._node, Fault.PEER_FAILED, problem) from None
-
-
 class Disk:
     def __init__(
         self, files: Files, randomness: Randomness, node: str, cluster_id: str, capacity_bytes: int = 0
     ) -> None:
         self.node = node
+        self.is_ejected = False
         self._files = files
         self._randomness = randomness
         self._label = identity.Label(cluster_id, node)
         self._capacity_bytes = capacity_bytes
-        self._blaming = _Blaming(node)
         self._journal = journal.Journal(files, randomness, cluster_id)
         self._inbox = incoming.Inbox(files, randomness)
+        self._premises = Premises(files, self._inbox, self._label)
         self._fence = Fence(randomness.randrange(1 << 63) + 1)
         # Guards the counts, the fence and `_last_seen`, and so every change to the shards folder.
         self._lock = threading.RLock()
         self._last_seen: tuple[int, ...] | None = None
         self._incarnation = ""
         self._shard_count = self._stored_bytes = 0
-        self._claim_folder()
+        self._uncounted: Iterator[ShardId] | None = None
+        # One failed write may be one bad file. Only `probe` finds that the disk refuses writes, and why.
+        self._write_has_failed, self._refusal = False, ""
         # A folder that cannot be used is reported to whoever calls, and may be put right while the node runs.
         try:
             self.check()
@@ -91,51 +82,115 @@ class Disk:
         except PeerFault as error:
             log.error("%s", error)
 
+    @property
+    def is_doubted(self) -> bool:
+        """Whether a `probe` is wanted at once."""
+        is_sound = self._journal.is_complete and not (self._write_has_failed or self._refusal)
+        return not is_sound and self._last_seen is not None
+
+    @property
+    def is_counting(self) -> bool:
+        return self._uncounted is not None
+
+    def ticket(self) -> Ticket:
+        """Does not block."""
+        return self._fence.ticket()
+
     def check(self) -> None:
         """Notice what happened behind the node's back: format an emptied folder, refuse another's."""
-        with self._lock, self._blaming:
+        with self._lock, self._reading():
+            self._require_inserted()
             if self._last_seen is None or self._last_seen != self._fingerprint():
-                self._last_seen = None
-                self._claim_folder()
+                self._last_seen = self._uncounted = None
+                self._premises.claim()
                 self._format()
+                seen = self._fingerprint()
+                self._shard_count, self._stored_bytes, self._uncounted = 0, 0, self._entries()
                 self._count()
+                self._incarnation, self._last_seen = self._randomness.randbytes(8).hex(), seen
+
+    def count_more(self) -> None:
+        """A shard that comes or goes between two steps may be counted wrongly, until the next count."""
+        with self._lock:
+            try:
+                self._count()
+            except OSError:
+                self._last_seen = self._uncounted = None
+
+    def probe(self) -> None:
+        """Try a write. If one has failed, that takes every step of a shard's, and of the journal's."""
+        self.check()
+        is_thorough, self._write_has_failed = self.is_doubted, False
+        try:
+            with suppress(FileNotFoundError), closing(self._inbox.begin("probe")) as file:
+                file.write(b"probe")
+                file.sync()
+                if is_thorough:
+                    with self._changing():
+                        file.move_to(_PROBE)
+                        self._files.remove(_PROBE)
+                    self._files.sync_folder("")
+                    self._journal.probe()
+            refusal = ""
+        except OSError as error:
+            refusal = "" if error.errno in FULL else error.strerror or "no reason given"
+        if refusal != self._refusal:
+            log.warning("the disk %s", f"refuses writes: {refusal}" if refusal else "takes writes again")
+        self._refusal = refusal
+        self._inbox.sweep()
+        with self._lock, suppress(OSError, Foreign):  # The journal's report says why.
+            if not (refusal or self.is_ejected):
+                self._complete_journal()
+
+    def eject(self) -> None:
+        """Set `is_ejected` first. What is being read or written keeps its file open a moment longer."""
+        with self._lock, suppress(OSError):
+            self._last_seen = self._uncounted = None
+            self._files.release()
+            self._journal.close()
+
+    def accept(self) -> None:
+        with self._lock, self._reading():
+            self._files.remember_mount("")
+            self.is_ejected, self._last_seen, self._refusal = False, None, ""
+        self.check()
 
     def report(self) -> PingReply:
         self.check()
-        self._inbox.sweep()
-        with self._blaming:
+        with self._reading():
             space = self._files.space()
-            free, capacity = self._room(space)
-            if not self._journal.is_complete and space.free_bytes and space.has_inodes:
-                with self._lock, suppress(OSError):  # It is tried again at the next ping.
-                    self._complete_journal()
-                self.check()
+        free, capacity = self._room(space)
+        disk = _judge(space, free, self._refusal)
         within_capacity = max(0, capacity - self._stored_bytes - self._journal.used_bytes)
+        kept = self._journal.report(min(free, within_capacity), space.free_bytes)
+        if disk.state == DiskState.READ_ONLY:
+            kept.free_bytes = kept.reserve_bytes = 0
         return PingReply(
             incarnation=self._incarnation,
-            shards=self._shard_count,
-            stored_bytes=self._stored_bytes,
+            shards=max(0, self._shard_count),
+            stored_bytes=max(0, self._stored_bytes),
             free_bytes=free if space.has_inodes else 0,
             capacity_bytes=capacity,
             ticket=self._fence.ticket(),
-            journal=self._journal.report(min(free, within_capacity), space.free_bytes),
+            journal=kept,
+            disk=disk,
         )
 
     def record(self, entries: Sequence[Frame]) -> PingReply:
         """Add to the journal. The entries are durable in the incarnation that the reply names."""
         self.check()
         incarnation = self._incarnation
-        with self._blaming:
+        with self._writing():
             self._journal.append(entries)
         if (report := self.report()).incarnation != incarnation:
-            raise _fault(self.node, Fault.STALE, "its data folder changed during a write to the journal")
+            raise fault(self.node, Fault.STALE, "its data folder changed during a write to the journal")
         return report
 
     def trim(self, order: TrimOrder) -> PingReply:
         self.check()
         if order.incarnation != self._incarnation:
-            raise _fault(self.node, Fault.STALE, "its journal has to be read again before it is trimmed")
-        with self._blaming:
+            raise fault(self.node, Fault.STALE, "its journal has to be read again before it is trimmed")
+        with self._writing():
             self._journal.trim(order.packed, order.voided)
         return self.report()
 
@@ -143,7 +198,7 @@ class Disk:
         """The state of the disk, first with no entry and then with each that is sound."""
         self.check()
         incarnation = self._incarnation
-        with self._blaming:
+        with self._reading():
             entries = self._journal.read()
             report = self.report()
             report.incarnation = incarnation
@@ -156,13 +211,13 @@ class Disk:
         name = shard_name(shard)
         if not self._fence.may_begin(name, ticket):
             raise self._stale(name)
-        with self._blaming:
+        with self._writing():
             file = self._inbox.begin(name)
-        file.ticket, file.frees_space = ticket, frees_space
+        file.shard, file.ticket, file.frees_space = shard, ticket, frees_space
         return file
 
     def append(self, file: Incoming, piece: Buffer, width: int) -> None:
-        with self._blaming:
+        with self._writing():
             needed = len(piece) + (file.size if self._capacity_bytes else 0)
             if not file.frees_space and needed > self._room(self._files.space())[0]:
                 raise OSError(errno.ENOSPC, "no room")
@@ -181,14 +236,14 @@ class Disk:
                 raise Damaged("arrived with the wrong length or digest")
         except Damaged as error:
             raise InvalidArgument(f"shard {file.name} {error}") from None
-        with self._blaming:
+        with self._writing():
             file.write(shard_file.trailer(bytes(file.table), descriptor, shard.index))
 
     def publish(self, files: Sequence[Incoming]) -> None:
         """Make sealed files durable and visible."""
         if not files:
             return
-        with self._blaming:
+        with self._writing():
             # Contents first: after a power cut, a name must never lead to a partial file.
             for file in files:
                 file.sync()
@@ -199,22 +254,29 @@ class Disk:
                     self._fence.claim(file.name)
                     target = f"{_SHARDS}/{file.name}"
                     replaced = self._size(target)
-                    file.move_to(target)
+                    with self._writing(file.shard):
+                        file.move_to(target)
                     self._shard_count += replaced is None
                     self._stored_bytes += file.size - (replaced or 0)
 
-    def delete(self, shards: Iterable[ShardId], ticket: Ticket) -> list[ShardId]:
-        """Returns those that the ticket is too old for."""
-        refused = []
-        with self._blaming, self._changing():
+    def delete(self, shards: Iterable[ShardId], ticket: Ticket) -> Undeleted:
+        left = Undeleted()
+        with self._writing(), self._changing():
             for shard in shards:
                 if not self._fence.delete(shard_name(shard), ticket):
-                    refused.append(shard)
-                elif (size := self._size(_path(shard))) is not None:
+                    left.shards.append(shard)
+                    continue
+                try:
+                    size = self._size(_path(shard))
                     self._files.remove(_path(shard))
-                    self._shard_count -= 1
-                    self._stored_bytes -= size
-        return refused
+                except OSError as error:
+                    self._write_has_failed = True
+                    left.shards.append(shard)
+                    left.failures, left.reason = left.failures + 1, f"{_path(shard)}: {error.strerror}"
+                else:
+                    self._shard_count -= size is not None
+                    self._stored_bytes -= size or 0
+        return left
 
     def claim(self, shard: ShardId) -> None:
         """No order that was given before now deletes this shard."""
@@ -222,8 +284,9 @@ class Disk:
             self._fence.claim(shard_name(shard))
 
     def missing(self, shards: Iterable[ShardId]) -> list[ShardId]:
+        """A file that cannot even be looked at is as good as missing."""
         self.check()
-        with self._blaming:
+        with self._reading():
             return [shard for shard in shards if self._size(_path(shard)) is None]
 
     def inventory(self) -> Iterator[ShardId]:
@@ -231,12 +294,13 @@ class Disk:
         self.check()
         with self._lock:
             self._fence.claim()
-        with self._blaming:
+        with self._reading():
             yield from self._entries()
 
     @contextmanager
     def open(self, shard: ShardId, advice: Advice | None = None) -> Iterator[ShardReader]:
         """Damage found in the block becomes a fault that names the shard."""
+        self._require_inserted()
         name = shard_name(shard)
         file = None
         try:
@@ -248,15 +312,47 @@ class Disk:
             yield reader
         except FileNotFoundError:
             self.check()
-            raise _fault(self.node, Fault.SHARD_MISSING, f"shard {name} is missing", shard) from None
+            raise fault(self.node, Fault.SHARD_MISSING, f"shard {name} is missing", shard) from None
         except Damaged as error:
-            raise _fault(self.node, Fault.SHARD_CORRUPT, f"shard {name} {error}", shard) from None
+            raise fault(self.node, Fault.SHARD_CORRUPT, f"shard {name} {error}", shard) from None
         except OSError as error:
-            kind = Fault.SHARD_CORRUPT if error.errno == errno.EIO else Fault.PEER_FAILED
-            raise _fault(self.node, kind, f"shard {name} cannot be read: {error.strerror}", shard) from None
+            self.check()  # If the whole disk is gone, no shard is blamed for it.
+            kind = Fault.PEER_FAILED if error.errno in EXHAUSTED else Fault.SHARD_CORRUPT
+            raise fault(self.node, kind, f"shard {name} cannot be read: {error.strerror}", shard) from None
         finally:
             if file:
-                file.close()
+                with suppress(OSError):
+                    file.close()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """An error in the block is the whole disk's."""
+        try:
+            yield
+        except OSError as error:
+            raise unusable(self.node, DiskState.FAILED, f"the disk failed: {error.strerror}") from None
+        except Foreign:
+            problem = "its data folder has a journal of another cluster, or of a newer rackmsr"
+            raise unusable(self.node, DiskState.FOREIGN, problem) from None
+
+    @contextmanager
+    def _writing(self, shard: ShardId | None = None) -> Iterator[None]:
+        """An error in the block is that write's alone."""
+        with self._reading():
+            try:
+                yield
+            except OSError as error:
+                if error.errno in FULL:
+                    raise fault(self.node, Fault.DISK_FULL, "the disk is full") from None
+                self._write_has_failed = True
+                what = f"shard {shard_name(shard)}" if shard else "a write"
+                problem = f"the disk refuses {what}: {error.strerror}"
+                raise fault(self.node, Fault.WRITE_FAILED, problem, shard) from None
+
+    def _require_inserted(self) -> None:
+        if self.is_ejected:
+            problem = f"its disk is ejected. Run `rackmsr node replace {self.node}` once one is mounted"
+            raise unusable(self.node, DiskState.EJECTED, problem)
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
@@ -274,7 +370,7 @@ class Disk:
     def _fingerprint(self) -> tuple[int, ...] | None:
         """Changes when a shard comes or goes, the label is touched, or a file of the journal is replaced."""
         folder, label, inbox, *halves = map(
-            self._files.status, (_SHARDS, _LABEL, incoming.FOLDER, *journal.NAMES)
+            self._files.status, (_SHARDS, LABEL, incoming.FOLDER, *journal.NAMES)
         )
         if not (folder and label and inbox):
             return None
@@ -282,23 +378,24 @@ class Disk:
         return folder.changed_ns, folder.inode, label.changed_ns, self._journal.surprises, *inodes
 
     def _stale(self, name: str) -> PeerFault:
-        return _fault(self.node, Fault.STALE, f"the order to write shard {name} is out of date")
-
-    def _claim_folder(self) -> None:
-        if not self._files.claim():
-            raise RackmsrError(f"another server is using the data folder {self._files.location}")
+        return fault(self.node, Fault.STALE, f"the order to write shard {name} is out of date")
 
     def _format(self) -> None:
-        label = self._read_label()
-        if problem := identity.mix_up(label or self._label_from_shards(), self._label):
-            raise peer_failed(self.node, f"{self.node}: its data folder {problem}")
+        label = self._premises.identify(map(_path, self._entries() if self._files.status(_SHARDS) else ()))
         with suppress(OSError):  # Without a label, the journal too may show the folder to be another's.
             self._journal.load(create=False)
-        self._files.make_folder(_SHARDS)
-        self._files.make_folder(incoming.FOLDER)
+        for folder in (_SHARDS, incoming.FOLDER):
+            if not self._files.status(folder):
+                self._files.make_folder(folder)
         if label is None:
-            self._write_label()
-        self._files.sync_folder("")
+            self._premises.write_label()
+        try:
+            if self._size(_PROBE) is not None:
+                self._files.remove(_PROBE)
+            self._files.sync_folder("")
+        except OSError as error:
+            self._refusal = error.strerror or "no reason given"
+            return
         try:
             self._complete_journal()
         except OSError as error:
@@ -309,40 +406,17 @@ class Disk:
         if not self._journal.is_complete:
             self._files.remove(_OLD_RESERVE)
             # The label first: a release that knows no journal must refuse a folder that has one.
-            if self._read_label() != self._label:
-                self._write_label()
+            if self._premises.read_label() != self._label:
+                self._premises.write_label()
             self._journal.load(create=True)
 
-    def _write_label(self) -> None:
-        log.info("labelling %s", self._files.location)
-        with closing(self._inbox.begin(_LABEL)) as file:
-            file.write(self._label.encode())
-            file.sync()
-            file.move_to(_LABEL)
-        self._files.sync_folder("")
-
-    def _read_label(self) -> identity.Label | None:
-        with suppress(FileNotFoundError), closing(self._files.open(_LABEL)) as file:
-            return identity.decode(file.read(0, file.size()))
-        return None
-
-    def _label_from_shards(self) -> identity.Label:
-        """Without a label, the first sound shard still tells which cluster the folder is from."""
-        for shard in self._entries() if self._files.status(_SHARDS) else ():
-            with suppress(Damaged, FileNotFoundError), closing(self._files.open(_path(shard))) as file:
-                cluster = ShardReader(file).segment.cluster_id
-                return self._label if cluster == self._label.cluster else identity.Label(cluster, "a node")
-        return self._label
-
     def _count(self) -> None:
-        seen = self._fingerprint()
-        self._shard_count = self._stored_bytes = 0
-        for shard in self._entries():
-            self._shard_count += 1
-            self._stored_bytes += self._size(_path(shard)) or 0
-        self._incarnation = self._randomness.randbytes(8).hex()
-        self._last_seen = seen
-        log.info("%s holds %d shards", self._files.location, self._shard_count)
+        step = list(itertools.islice(self._uncounted or (), _COUNTED_AT_ONCE))
+        self._shard_count += len(step)
+        self._stored_bytes += sum(self._size(_path(shard)) or 0 for shard in step)
+        if len(step) < _COUNTED_AT_ONCE and self._uncounted:
+            self._uncounted = None
+            log.info("%s holds %d shards", self._files.location, self._shard_count)
 
     def _entries(self) -> Iterator[ShardId]:
         for name in self._files.names(_SHARDS):
@@ -350,20 +424,29 @@ class Disk:
                 yield ShardId(segment_id=bytes.fromhex(match[1]), index=int(match[2]))
 
     def _size(self, path: str) -> int | None:
-        status = self._files.status(path)
+        try:
+            status = self._files.status(path)
+        except OSError as error:
+            if error.errno in EXHAUSTED:
+                raise
+            return None
         return status.size if status else None
 
     def _room(self, space: Space) -> tuple[int, int]:
         """Bytes free for shards, and the capacity."""
-        free, total, _ = space
+        free, total = space.free_bytes, space.total_bytes
         free -= min(_HEADROOM_BYTES, int(total * _HEADROOM_SHARE))
         if self._capacity_bytes:
             return max(0, min(free, self._capacity_bytes - self._stored_bytes)), self._capacity_bytes
         return max(0, free), total
 
 
-def _fault(node: str, kind: Fault.Kind, message: str, shard: ShardId | None = None) -> PeerFault:
-    return PeerFault(Fault(kind=kind, peer=node, shard=shard, message=f"{node}: {message}"))
+def _judge(space: Space, free_bytes: int, refusal: str) -> DiskReport:
+    if refusal or not space.is_writable:
+        return DiskReport(state=DiskState.READ_ONLY, reason=refusal or "Read-only file system")
+    if not space.has_inodes:
+        return DiskReport(state=DiskState.NO_INODES)
+    return DiskReport(state=DiskState.SOUND if free_bytes else DiskState.NO_SPACE)
 
 
 def _path(shard: ShardId) -> str:

@@ -6,13 +6,16 @@ Nothing is sure to outlast a power cut until it is synced: a file's bytes by `sy
 """
 
 import errno
-from collections.abc import Iterator
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Literal, NamedTuple, Protocol, cast
 
 from rackmsr_proto.frames import Buffer
 
 # The errors that mean "no room".
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# Those that speak of this process, and not of the file.
+EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 # As for posix_fadvise.
 Advice = Literal["RANDOM", "WILLNEED", "DONTNEED"]
 
@@ -28,6 +31,7 @@ class Space(NamedTuple):
     free_bytes: int
     total_bytes: int
     has_inodes: bool
+    is_writable: bool = True
 
 
 class File(Protocol):
@@ -59,6 +63,17 @@ class Files(Protocol):
     def claim(self) -> bool:
         """Make the data folder if there is none, and lock it. False if another process has it."""
 
+    def release(self) -> None:
+        """Undo `claim`."""
+
+    def mount_point(self) -> str:
+        """Of the file system that the data folder is on, or would be made on."""
+
+    def recall_mount(self) -> str:
+        """What was last given to `remember_mount`, if that is of any use. It is not kept on this disk."""
+
+    def remember_mount(self, mount_point: str) -> None: ...
+
     def space(self) -> Space: ...
 
     def status(self, path: str) -> Status | None:
@@ -84,3 +99,29 @@ class Files(Protocol):
         """One that is there is no error."""
 
     def sync_folder(self, path: str) -> None: ...
+
+
+# Given a method's name, the method and its arguments, it makes the call.
+Interceptor = Callable[..., Any]
+
+
+def intercepted(files: Files, interceptor: Interceptor) -> Files:
+    """The same files, with every call to them, and to a file of theirs, made by `interceptor`."""
+    return cast(Files, _Intercepted(files, interceptor))
+
+
+class _Intercepted:
+    def __init__(self, target: Files | File, interceptor: Interceptor) -> None:
+        self._target = target
+        self._interceptor = interceptor
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._target, name)
+        if name in ("open", "create", "edit"):
+            return lambda path: _Intercepted(self._interceptor(name, found, path), self._interceptor)
+        return partial(self._interceptor, name, found) if callable(found) else found
+
+    def names(self, folder: str) -> Iterator[str]:
+        found = self._interceptor("names", cast(Files, self._target).names, folder)
+        while (name := self._interceptor("names", next, found, None)) is not None:
+            yield name

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.runtime.randomness import Randomness
-from rackmsr_proto.v1.peer_pb2 import Ticket
+from rackmsr_proto.v1.peer_pb2 import ShardId, Ticket
 from rackmsr_server.node.files import Files
 
 FOLDER = "incoming"
@@ -44,6 +44,7 @@ class Incoming:
         self.size = 0
         self.table = bytearray()
         # Of the order to write a shard.
+        self.shard = ShardId()
         self.ticket = Ticket()
         self.frees_space = False
         self._inbox = inbox

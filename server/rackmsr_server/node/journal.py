@@ -32,6 +32,7 @@ class _Half:
     highest: int = 0
     packed: int = 0
     voided: int = 0
+    is_writable: bool = True
 
     def note(self, offset: int, frame: Frame) -> None:
         if frame.number == _MARKS_FRAME:
@@ -55,7 +56,7 @@ class Journal:
 
     @property
     def is_complete(self) -> bool:
-        return not self._failure and len(self._halves) == len(NAMES)
+        return not self._failure and sum(half.is_writable for half in self._halves) == len(NAMES)
 
     @property
     def used_bytes(self) -> int:
@@ -81,6 +82,19 @@ class Journal:
         """Take the state from the disk. With `create`, make the files that are missing."""
         with self._lock:
             self._load(create=create)
+
+    def close(self) -> None:
+        """Until the next `load`."""
+        with self._lock:
+            old, self._halves, self._failure = self._halves, [], "it is closed"
+            for half in old:
+                half.file.file.close()
+
+    def probe(self) -> None:
+        """A write that changes nothing."""
+        with self._lock:
+            for half in self._halves if self.is_complete else ():
+                half.file.probe()
 
     def append(self, frames: Sequence[Frame]) -> None:
         """Durable on return, with one sync. An entry that is there already is not added again."""
@@ -118,9 +132,13 @@ class Journal:
     @contextmanager
     def _changing(self) -> Iterator[None]:
         with self._lock:
-            if self._failure or any(half.file.stored_salt() != half.file.salt for half in self._halves):
-                self.surprises += not self._failure
+            if self._failure or not all(half.is_writable for half in self._halves):
                 self._load(create=False)
+            elif any(half.file.stored_salt() != half.file.salt for half in self._halves):
+                self.surprises += 1
+                self._load(create=False)
+            if not all(half.is_writable for half in self._halves):
+                raise OSError(errno.EROFS, "Read-only file system")
             yield
 
     @contextmanager
@@ -162,22 +180,28 @@ class Journal:
                     # One that there is no room to begin holds nothing, and is left out.
                     if error.errno not in FULL or ((status := self._files.status(name)) and status.size):
                         raise
-            self._files.sync_folder("")
+            if all(half.is_writable for half in halves):
+                self._files.sync_folder("")
             opened.pop_all()
         old, self._halves, self._failure = self._halves, sorted(halves, key=_turn), ""
         for half in old:
             half.file.file.close()
 
     def _open(self, name: str) -> _Half:
-        file = self._files.edit(name)
+        try:
+            file, is_writable = self._files.edit(name), True
+        except OSError as error:
+            if error.errno != errno.EROFS or not self._files.status(name):
+                raise
+            file, is_writable = self._files.open(name), False  # A recovery may need what it holds.
         try:
             file.advise("DONTNEED")  # So that this tests the disk, and not memory.
-            half = _Half(JournalFile(file, self._cluster_id))
+            half = _Half(JournalFile(file, self._cluster_id), is_writable=is_writable)
             for offset, frame in half.file.scan():
                 half.note(offset, frame)
-            if half.file.salt:
+            if is_writable and half.file.salt:
                 file.sync_data()  # What a killed process wrote may be in memory only.
-            else:
+            elif is_writable:
                 self._empty(half, Frame(_MARKS_FRAME, _MARKS.pack(0, 0)))
         except BaseException:
             file.close()

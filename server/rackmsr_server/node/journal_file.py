@@ -104,6 +104,11 @@ class JournalFile:
         self.end = end
         return offsets
 
+    def probe(self) -> None:
+        if self.allocated > self.end:
+            self.file.write(self.end, b"\0")
+            self.file.sync_data()
+
     def empty(self, salt: int, first: Frame) -> None:
         """Start over with one frame, in place, so that it works on a full disk."""
         self.salt, self.end = salt, _HEADER_BYTES

@@ -3,6 +3,7 @@
 # ruff: noqa: PTH104, PTH108, PTH116
 
 import fcntl
+import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,8 +17,9 @@ _sync_data = getattr(os, "fdatasync", os.fsync)
 
 
 class LocalFiles:
-    def __init__(self, root: str | Path) -> None:
+    def __init__(self, root: str | Path, mount_file: str = "") -> None:
         self._root = Path(root)
+        self._mount_file = Path(mount_file) if mount_file else None
         self.location = str(self._root)
         self._prefix = f"{self._root}/"
         self._lock_fd = -1
@@ -30,8 +32,7 @@ class LocalFiles:
         if self._lock_fd >= 0:
             if os.path.samestat(os.fstat(self._lock_fd), self._root.stat()):
                 return True
-            os.close(self._lock_fd)
-            self._lock_fd = -1
+            self.release()
         fd = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
         try:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -41,10 +42,41 @@ class LocalFiles:
         self._lock_fd = fd
         return True
 
+    def release(self) -> None:
+        if self._lock_fd >= 0:
+            fd, self._lock_fd = self._lock_fd, -1
+            os.close(fd)
+
+    def mount_point(self) -> str:
+        return _mount_point(self._root)
+
+    def recall_mount(self) -> str:
+        if self._mount_file:
+            with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
+                return str(json.loads(self._mount_file.read_bytes())[self.location])
+        return ""
+
+    def remember_mount(self, mount_point: str) -> None:
+        if not (path := self._mount_file):
+            return
+        # If both are on one file system, the note would be gone whenever it was needed.
+        if mount_point in ("", _mount_point(path.parent)):
+            if path.exists():
+                path.unlink()
+            return
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with (new := path.with_suffix(".mount-new")).open("w") as file:
+            json.dump({self.location: mount_point}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        new.replace(path)
+        _sync_folder(str(path.parent))
+
     def space(self) -> Space:
         system = os.statvfs(self.location)
         has_inodes = bool(system.f_favail or not system.f_files)  # Some file systems do not count them.
-        return Space(system.f_bavail * system.f_frsize, system.f_blocks * system.f_frsize, has_inodes)
+        free, total = system.f_bavail * system.f_frsize, system.f_blocks * system.f_frsize
+        return Space(free, total, has_inodes, not system.f_flag & os.ST_RDONLY)
 
     def status(self, path: str) -> Status | None:
         try:
@@ -82,11 +114,20 @@ class LocalFiles:
         (self._root / path).mkdir(mode=0o700, exist_ok=True)
 
     def sync_folder(self, path: str) -> None:
-        fd = os.open(self._prefix + path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(fd)
-        finally:
-            os.close(fd)
+        _sync_folder(self._prefix + path)
+
+
+def _sync_folder(path: str) -> None:
+    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def _mount_point(path: Path) -> str:
+    path = path.resolve()
+    return str(next(each for each in (path, *path.parents) if each.is_mount()))
 
 
 class _File:

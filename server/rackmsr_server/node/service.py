@@ -3,9 +3,11 @@
 import asyncio
 import itertools
 import logging
-from collections.abc import AsyncIterator, Callable, Iterator
+import threading
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
 from contextlib import closing
-from typing import TypeVar
+from functools import partial
+from typing import ParamSpec, Self, TypeVar
 
 from google.protobuf.message import DecodeError
 
@@ -13,19 +15,26 @@ from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, PeerFault, peer_failed
 from rackmsr_proto.frames import Frame, pack, unpack
 from rackmsr_proto.rpc import channels, methods
+from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.clock import Clock
+from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
+from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_proto.v1.storage_pb2 import Entry
 from rackmsr_server.node import journal_file
 from rackmsr_server.node.disk import Disk
+from rackmsr_server.node.files import Files, intercepted
 from rackmsr_server.node.incoming import Incoming
 from rackmsr_server.node.receiver import Receiver
 from rackmsr_server.node.shard_file import Damaged
+from rackmsr_server.node.vitals import Vitals
+from rackmsr_server.node.watch import Lane, Watch
 
 log = logging.getLogger(__name__)
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 # What a seek is worth in bytes, so that a rate limits the scrubbing of small shards too.
@@ -33,9 +42,23 @@ _LEAST_READ_BYTES = 64 << 10
 
 
 class Node:
-    def __init__(self, disk: Disk, clock: Clock) -> None:
+    def __init__(self, disk: Disk, watch: Watch, peers: Peers, clock: Clock) -> None:
         self._disk = disk
+        self._watch = watch
+        self._peers = peers
         self._clock = clock
+        self._vitals = Vitals(disk, watch, clock, peers.spawn)
+
+    @classmethod
+    async def start(
+        cls, settings: Settings, files: Files, peers: Peers, clock: Clock, randomness: Randomness
+    ) -> Self:
+        watch, whose = Watch(clock), (settings.name, settings.cluster_id)
+        files = intercepted(files, watch.time_call)
+        disk = await watch.start("look", Disk, files, randomness, *whose, settings.node.capacity_bytes)
+        node = cls(disk, watch, peers, clock)
+        await asyncio.wait([node._vitals.look()])
+        return node
 
     def handlers(self) -> Handlers:
         return {
@@ -52,59 +75,65 @@ class Node:
             methods.APPEND: self.append,
             methods.READ_JOURNAL: self.read_journal,
             methods.TRIM: self.trim,
+            methods.EJECT: self.eject,
+            methods.ACCEPT: self.accept,
         }
 
     async def ping(self, _: PingRequest) -> PingReply:
-        # On the loop, so that it does not queue behind a backlog of writes.
-        return self._disk.report()
+        report = await self._vitals.report()
+        report.certificate_end = self._peers.network.certificate_end
+        return report
 
     async def write(self, frames: AsyncIterator[Frame[pb.WriteRequest]]) -> Empty:
         receiver = Receiver(self._disk)
         try:
             async for frame in frames:
-                await asyncio.to_thread(receiver.accept, frame)
+                await self._run("write", receiver.accept, frame)
         finally:
-            await asyncio.shield(asyncio.to_thread(receiver.close))
+            closed = self._watch.start("write", receiver.close)
+        await asyncio.shield(closed)
         return Empty()
 
     async def write_small(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
         async for batch in batches:
-            yield await asyncio.to_thread(self._write_batch, batch)
+            yield await self._run("write", self._write_batch, batch)
 
     def read(self, request: pb.ReadRequest) -> AsyncIterator[bytes]:
-        return _in_thread(self._read_messages(request))
+        return self._in_thread(self._read_messages(request))
 
     async def read_small(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
         async for batch in batches:
-            # On the loop: a hand-over to a thread would cost more than reads so small.
-            yield self._answer_each(batch, self._read_small)
+            yield await self._run("read", self._answer_each, batch, self._read_small)
 
-    async def delete(self, order: pb.DeleteOrder) -> pb.ShardList:
-        refused = await asyncio.to_thread(self._disk.delete, order.shards, order.ticket)
-        log.info("deleted %d shards", len(order.shards) - len(refused))
-        return pb.ShardList(shards=refused)
+    async def delete(self, order: pb.DeleteOrder) -> pb.Undeleted:
+        left = await self._run("write", self._disk.delete, order.shards, order.ticket)
+        log.info("deleted %d shards", len(order.shards) - len(left.shards))
+        return left
 
     async def find_missing(self, request: pb.ShardList) -> pb.ShardList:
-        return pb.ShardList(shards=await asyncio.to_thread(self._disk.missing, request.shards))
+        return pb.ShardList(shards=await self._run("read", self._disk.missing, request.shards))
 
     def inventory(self, _: Empty) -> AsyncIterator[pb.ShardList]:
-        def pages() -> Iterator[pb.ShardList]:
+        def pages() -> Generator[pb.ShardList]:
             shards = self._disk.inventory()
             while page := list(itertools.islice(shards, limits.PAGE_ENTRIES)):
                 yield pb.ShardList(shards=page)
 
-        return _in_thread(pages())
+        return self._in_thread(pages())
 
     async def describe(self, shard: ShardId) -> pb.Description:
-        with self._disk.open(shard) as reader:
-            return pb.Description(segment=reader.descriptor)
+        def read() -> pb.Description:
+            with self._disk.open(shard) as reader:
+                return pb.Description(segment=reader.descriptor)
+
+        return await self._run("read", read)
 
     async def verify(self, request: pb.VerifyRequest) -> AsyncIterator[pb.Verdict]:
         if len(request.digests) != len(request.shards):
             raise InvalidArgument("there must be one digest for each shard")
         for shard, digest in zip(request.shards, request.digests, strict=True):
             started = self._clock.monotonic()
-            verdict, size = await asyncio.to_thread(self._verify, shard, digest)
+            verdict, size = await self._run("read", self._verify, shard, digest)
             yield verdict
             if request.bytes_per_second:
                 await asyncio.sleep(started + size / request.bytes_per_second - self._clock.monotonic())
@@ -112,11 +141,11 @@ class Node:
     async def append(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
         async for batch in batches:
             entries = [_framed(entry.request) for entry in batch.entries]
-            report = await asyncio.to_thread(self._disk.record, entries)
+            report = self._vitals.complete(await self._run("write", self._disk.record, entries))
             yield pb.Answers(answers=[pb.Answers.Answer(reply=report.SerializeToString())] * len(entries))
 
     def read_journal(self, request: pb.JournalRequest) -> AsyncIterator[pb.JournalPage]:
-        def pages() -> Iterator[pb.JournalPage]:
+        def pages() -> Generator[pb.JournalPage]:
             page, size = pb.JournalPage(), 0
             for report, raw in self._disk.read_journal():
                 if page.entries and (
@@ -132,10 +161,39 @@ class Node:
                         page.entries[-1].ClearField("contents")
             yield page
 
-        return _in_thread(pages())
+        return self._in_thread(pages())
 
     async def trim(self, order: pb.TrimOrder) -> PingReply:
-        return await asyncio.to_thread(self._disk.trim, order)
+        return self._vitals.complete(await self._run("write", self._disk.trim, order))
+
+    async def eject(self, _: Empty) -> Empty:
+        self._disk.is_ejected = True
+        await self._run("write", self._disk.eject)
+        return Empty()
+
+    async def accept(self, _: Empty) -> Empty:
+        await self._run("write", self._disk.accept)
+        return Empty()
+
+    def _run(self, lane: Lane, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Awaitable[T]:
+        self._vitals.require_answering()
+        return self._watch.start(lane, job, *args, **kwargs)
+
+    async def _in_thread(self, items: Generator[T]) -> AsyncIterator[T]:
+        """A blocking generator's items. Closing it blocks too, and waits for the step that is under way."""
+        turn, is_open = threading.Lock(), True
+
+        def in_turn(action: Callable[[], T | None]) -> T | None:
+            with turn:
+                return action()
+
+        try:
+            while (item := await self._run("read", in_turn, partial(next, items, None))) is not None:
+                yield item
+            is_open = False
+        finally:
+            if is_open:
+                self._watch.start("read", in_turn, items.close)
 
     def _answer_each(self, batch: pb.Batch, serve: Callable[[bytes], bytes]) -> pb.Answers:
         if len(batch.entries) > limits.BATCH_ENTRIES:
@@ -194,7 +252,7 @@ class Node:
             log.warning("%s", error)
             return pb.Verdict(fault=error.fault), _LEAST_READ_BYTES
 
-    def _read_messages(self, request: pb.ReadRequest) -> Iterator[bytes]:
+    def _read_messages(self, request: pb.ReadRequest) -> Generator[bytes]:
         batch: list[bytes] = []
         size = 0
         for runs in self._read_stripes(request):
@@ -231,9 +289,3 @@ def _framed(raw: bytes) -> journal_file.Frame:
     if number <= 0:
         raise InvalidArgument("a journal entry must be an Entry with a number above zero")
     return journal_file.Frame(number, raw)
-
-
-async def _in_thread(items: Iterator[T]) -> AsyncIterator[T]:
-    """A blocking generator's items. If this is abandoned, the generator closes with its last reference."""
-    while (item := await asyncio.to_thread(next, items, None)) is not None:
-        yield item

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import closing
 
 from xxhash import xxh3_64_intdigest
@@ -22,7 +22,7 @@ from rackmsr_server.relayer.sources import Placement, Sources
 log = logging.getLogger(__name__)
 
 
-async def help_host(request: HelpRequest, peers: Peers, rack: str) -> AsyncIterator[bytes]:
+async def help_host(request: HelpRequest, peers: Peers, rack: str) -> AsyncGenerator[bytes]:
     log.info("helping with %d segments", len(request.jobs))
     parts = await asyncio.to_thread(_parts, request)
     nodes = [peers.get(node) for node in request.nodes]

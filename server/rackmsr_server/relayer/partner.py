@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import closing, suppress
 
 from xxhash import xxh3_64_intdigest
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 Frames = AsyncIterator[Frame[FinishRequest]]
 
 
-async def finish_for_host(frames: Frames, peers: Peers, rack: str) -> AsyncIterator[RebuildProgress]:
+async def finish_for_host(frames: Frames, peers: Peers, rack: str) -> AsyncGenerator[RebuildProgress]:
     if (opening := await _next(frames)) is None:
         raise InvalidArgument("the call brought no order")
     yield await _finish(opening.fields, _Shares(frames, opening.fields.host), peers, rack)

@@ -31,7 +31,7 @@ def lost_commit_answer(strike):
     _at_a_write(strike, lose)
 
 
-def _lose(strike):
+def lose_catalog(strike):
     run = strike.run
     strike.cluster.catalog.lose()
     run.catalog_is_whole = run.catalog_is_old = False
@@ -42,7 +42,7 @@ def _lose(strike):
 def catalog_lost(strike):
     if not strike.run.catalog_is_old:
         with strike.stopped(strike.cluster.having("coordinator")):
-            _lose(strike)
+            lose_catalog(strike)
             strike.last("the catalog is lost; coordinators down", strike.rng.uniform(1, 10))
 
 
@@ -60,5 +60,5 @@ def old_catalog(strike):
         strike.cluster.catalog.restore(copy)
     strike.last(f"the catalog is a copy {age:,.1f} s old", strike.rng.uniform(5, 40))
     with strike.stopped(coordinators):
-        _lose(strike)
+        lose_catalog(strike)
         run.trace.add("operator", "moves the old catalog away")

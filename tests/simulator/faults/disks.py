@@ -2,13 +2,19 @@
 
 import errno
 import os
+from contextlib import suppress
 
+from rackmsr import RackmsrError
+from tests.simulator.faults.catalog import lose_catalog
 from tests.simulator.faults.processes import at_any_step
 from tests.simulator.faults.strike import fault, names
+from tests.simulator.judge import notes
+from tests.simulator.judge.violations import Kind
 
 _ERRNOS = (errno.EIO, errno.EACCES, errno.EROFS, errno.EBADMSG, errno.EUCLEAN, errno.EMFILE, errno.EDQUOT)
 _OPERATIONS = (
     "open",
+    "edit",
     "read",
     "create",
     "write",
@@ -38,6 +44,9 @@ def power_loss(strike):
                     cluster.catalog.lose_power()
 
     if at_any_step(strike, cut):
+        if everywhere and "catalog-lost" in strike.run.setup.faults and not strike.run.catalog_is_old:
+            strike.run.trace.add("fault", "the catalog does not survive the power cut")
+            lose_catalog(strike)
         strike.last(f"power lost: {'everywhere' if everywhere else names(dark)}")
         for host in dark:
             cluster.restart(host)
@@ -48,7 +57,7 @@ def _limit(strike, limit, used, text):
     for host in hosts:
         setattr(host.disk, limit, used(host.disk))
     if hosts:
-        strike.last(f"{text}: {names(hosts)}")
+        strike.last(f"{text}: {names(hosts)}", sick=hosts)
     for host in hosts:
         setattr(host.disk, limit, None)
 
@@ -79,9 +88,82 @@ def disk_errors(strike):
 
     for host in hosts:
         host.disk.hazards.append(hazard)
-    strike.run.wait(seconds)
+    stops_writes = share == 1 and number != errno.EDQUOT and {"create", "write", "sync"}.intersection(failing)
+    notes.wait_and_expect(strike.run, seconds, hosts if stops_writes else [])
     for host in hosts:
         host.disk.hazards.remove(hazard)
+
+
+@fault
+def bad_files(strike):
+    """Some shards' files give an error for whatever is done to them."""
+    rng, hosts = strike.rng, strike.hosts("node")
+    number = rng.choice([errno.EIO, errno.EACCES, errno.EBADMSG, errno.EUCLEAN])
+    found = sorted({name for host in hosts for name in host.disk.files("shards")})
+    paths = {f"shards/{name}" for name in rng.sample(found, min(len(found), rng.choice([1, 5, 50])))}
+
+    def hazard(operation, path):
+        if path in paths:
+            raise OSError(number, os.strerror(number))
+
+    for host in hosts:
+        host.disk.hazards.append(hazard)
+    if paths:
+        strike.last(f"{errno.errorcode[number]} on {len(paths)} files: {names(hosts)}")
+    for host in hosts:
+        host.disk.hazards.remove(hazard)
+
+
+@fault
+def read_only(strike):
+    hosts = strike.hosts("node")
+    for host in hosts:
+        host.disk.read_only += 1
+    strike.last(f"disk is read-only: {names(hosts)}", sick=hosts)
+    for host in hosts:
+        host.disk.read_only -= 1
+
+
+@fault
+def disk_slow(strike):
+    hosts, delay = strike.hosts("node"), strike.rng.uniform(1.0, 3.0)
+    for host in hosts:
+        host.disk.delays.append(delay)
+    strike.last(f"disk takes {delay:.1f} s a job: {names(hosts)}", sick=hosts)
+    for host in hosts:
+        host.disk.delays.remove(delay)
+
+
+@fault
+def not_mounted(strike):
+    swapped = strike.run.operator.swapped
+    hosts = [
+        h for h in strike.hosts("node") if h.disk.remembered_mount and not h.disk.below and h not in swapped
+    ]
+    with strike.stopped(hosts if strike.rng.random() < 0.5 else []):
+        for host in hosts:
+            host.disk.below = host.disk.new_inode(folder=True)
+    if hosts:
+        strike.last(f"disk is not mounted: {names(hosts)}", sick=hosts)
+    for host in hosts:
+        if written := host.disk.below.entries:
+            strike.run.violate(Kind.STRAY_FILE, f"{host.name} made {min(written)} below its mount point")
+        host.disk.below = None
+
+
+@fault
+def swap(strike):
+    """As the runbook says."""
+    host, operator = strike.rng.choice(strike.cluster.having("node")), strike.run.operator
+    if host.disk.below:
+        return
+    operator.swapped.append(host)
+    with suppress(RackmsrError):
+        operator.do("eject_node", host.name)
+        strike.last(f"the operator has ejected {host.name}")
+        if strike.run.tolerance.harm([host.name]):
+            host.disk.wipe()
+        operator.do("replace_node", host.name)
 
 
 @fault
@@ -89,7 +171,7 @@ def disk_hangs(strike):
     hosts = strike.hosts("node")
     for host in hosts:
         host.disk.hangs += 1
-    strike.last(f"disk hangs: {names(hosts)}")
+    strike.last(f"disk hangs: {names(hosts)}", sick=hosts)
     for host in hosts:
         host.disk.hangs -= 1
 

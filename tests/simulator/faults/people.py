@@ -31,6 +31,11 @@ def pack(strike):
 
 
 @fault
+def rebalance(strike):
+    _command(strike, "rebalance", strike.rng.choice([0, 500]))
+
+
+@fault
 def recover(strike):
     """On a catalog that lacks nothing."""
     if strike.run.catalog_is_whole:

@@ -3,6 +3,8 @@
 import math
 from contextlib import contextmanager
 
+from tests.simulator.judge import notes
+
 # By name.
 FAULTS = {}
 # For the moment that it is waiting for.
@@ -30,11 +32,11 @@ class Strike:
             seconds += until_lull + self.run.setup.lull_seconds
         return seconds
 
-    def last(self, text, seconds=None):
-        """Count it, and wait while it lasts."""
+    def last(self, text, seconds=None, *, sick=()):
+        """Count it, and wait while it lasts. Status has to speak of the disks of the hosts that are `sick`."""
         seconds = seconds or self.seconds()
         self.fired(f"{text}, for {seconds:,.1f} s")
-        self.run.wait(seconds)
+        notes.wait_and_expect(self.run, seconds, sick)
 
     def hosts(self, *roles):
         """One, a rack's, or any number."""

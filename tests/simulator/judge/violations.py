@@ -12,6 +12,7 @@ class Kind(StrEnum):
     LIVE_SHARD_DELETED = "a live shard was deleted"
     DELETE_NEEDS_ROOM = "a delete was refused for lack of room"
     FALSE_HEALTH = "status said healthy with a shard gone"
+    NO_NOTE = "status had no note on a lasting fault"
     NO_WAY_OUT = "the runbook has no way out"
     NO_REST = "the cluster did not come to rest"
     STRAY_FILE = "a file that nothing names"

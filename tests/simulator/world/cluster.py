@@ -1,7 +1,7 @@
 """The hosts of a simulated cluster, and how the product's roles are started on them."""
 
 import asyncio
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from unittest import mock
@@ -38,6 +38,8 @@ _SIZES = [
     (limits, "SMALL_BYTES", 700),
     (limits, "SMALL_OBJECT_BYTES", 600),
     (limits, "BUNDLE_BYTES", 1500),
+    (limits, "STREAM_MEMORY_BYTES", 96 << 10),
+    (node_disk, "_COUNTED_AT_ONCE", 12),
     (records, "RECORD_WEIGHT", 64),
     (backlog, "PACK_WEIGHT", 6000),
     (backlog, "MOST_WEIGHT", 18_000),
@@ -57,6 +59,11 @@ def small_sizes():
         for module, name, value in _SIZES:
             stack.enter_context(mock.patch.object(module, name, value))
         yield
+
+
+@asynccontextmanager
+async def _serving(starting):
+    yield (await starting).handlers()
 
 
 @cache
@@ -166,8 +173,7 @@ class Cluster:
             return
         host.lives += 1
         host.process = self._new_process(host.name, self._rng_for(f"threads {host.name} {host.lives}"))
-        if host.disk:
-            host.process.threads_hang = lambda: host.disk.hangs
+        host.process.disk = host.disk
         host.process.create_task(self._live(host, host.process))
 
     async def _live(self, host, process):
@@ -186,10 +192,10 @@ class Cluster:
         randomness = self._rng_for(f"randomness {host.name} {host.lives}")
         peers = Peers(Port(self.network, process), Chores().spawn)
         if host.role == "relayer":
-            return nullcontext(Relayer(host.rack, peers, host.clock).handlers())
+            return nullcontext(Relayer(host.name, host.rack, peers, host.clock).handlers())
         if host.role == "node":
-            disk = node_disk.Disk(Mount(host.disk, process), randomness, host.name, _CLUSTER_ID)
-            return nullcontext(Node(disk, host.clock).handlers())
+            settings = Settings(name=host.name, cluster_id=_CLUSTER_ID)
+            return _serving(Node.start(settings, Mount(host.disk, process), peers, host.clock, randomness))
         session = Session(self.catalog, process, host.clock)
         return coordinating(self._settings(host.name), self.scheme, session, peers, host.clock, randomness)
 

@@ -11,6 +11,7 @@ from tests.simulator.world.scheduler import Dead, Tripwire
 _TOTAL_BYTES = 1 << 30
 _BLOCK_BYTES = 4096
 _SECTOR_BYTES = 128
+_WRITES = ("create", "edit", "write", "rename", "remove", "make_folder")
 
 
 class Inode:
@@ -27,7 +28,12 @@ class Disk:
     def __init__(self, name):
         self.name = name
         self.operations = Tripwire()
-        self.hangs = 0
+        self.hangs = self.read_only = 0
+        # Seconds that each job waits for it.
+        self.delays = []
+        # While it is not mounted, the folder on the file system below. The node's note of it is elsewhere.
+        self.below = None
+        self.remembered_mount = ""
         # While set, something else has taken all the room beyond these.
         self.byte_limit = self.inode_limit = None
         # Functions of an operation's name and path. They may raise OSError.
@@ -41,6 +47,10 @@ class Disk:
 
     def touch(self, inode):
         inode.changed = next(self._ticks)
+
+    @property
+    def visible(self):
+        return self.below or self.root
 
     def files(self, folder):
         """By name."""
@@ -102,20 +112,36 @@ class Mount:
             self.disk.operations.touch()
         if not self._process.alive:
             raise Dead
+        if self.disk.read_only and operation in _WRITES:
+            raise _error(errno.EROFS)
         for hazard in self.disk.hazards:
             hazard(operation, path)
 
     def claim(self):
         return True
 
+    def release(self):
+        pass
+
+    def mount_point(self):
+        return "/" if self.disk.below else "/disk"
+
+    def recall_mount(self):
+        return self.disk.remembered_mount
+
+    def remember_mount(self, mount_point):
+        if self._process.alive:
+            self.disk.remembered_mount = mount_point
+
     def space(self):
         self.enter("space", "")
-        return Space(self.disk.free_bytes(), _TOTAL_BYTES, self.disk.has_inodes())
+        return Space(self.disk.free_bytes(), _TOTAL_BYTES, self.disk.has_inodes(), not self.disk.read_only)
 
     def status(self, path):
         self.enter("status", path)
         folder, _, name = path.rpartition("/")
-        inode = (self.disk.files(folder) if folder else self.disk.root.entries).get(name)
+        parent = self.disk.visible.entries.get(folder) if folder else self.disk.visible
+        inode = parent and parent.entries.get(name)
         return inode and Status(len(inode.data), inode.number, inode.changed)
 
     def names(self, folder):
@@ -134,7 +160,7 @@ class Mount:
         return _File(self, self._add(folder, name, self.disk.new_inode()), path)
 
     def edit(self, path):
-        self.enter("open", path)
+        self.enter("edit", path)
         folder, name = self._place(path)
         return _File(self, folder.entries.get(name) or self._add(folder, name, self.disk.new_inode()), path)
 
@@ -149,15 +175,15 @@ class Mount:
     def remove(self, path):
         self.enter("remove", path)
         folder, _, name = path.rpartition("/")
-        parent = self.disk.root.entries.get(folder) if folder else self.disk.root
+        parent = self.disk.visible.entries.get(folder) if folder else self.disk.visible
         if parent and parent.entries.pop(name, None):
             self.disk.touch(parent)
             self.disk.on_remove(path)
 
     def make_folder(self, path):
         self.enter("make_folder", path)
-        if path not in self.disk.root.entries:
-            self._add(self.disk.root, path, self.disk.new_inode(folder=True))
+        if path not in self.disk.visible.entries:
+            self._add(self.disk.visible, path, self.disk.new_inode(folder=True))
 
     def sync_folder(self, path):
         self.enter("sync_folder", path)
@@ -176,7 +202,7 @@ class Mount:
         return self._find(folder), name
 
     def _find(self, path):
-        inode = self.disk.root
+        inode = self.disk.visible
         for name in path.split("/") if path else ():
             if (inode := inode.entries.get(name)) is None:
                 raise _error(errno.ENOENT)

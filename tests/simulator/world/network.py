@@ -292,6 +292,8 @@ class _Context:
 class Port:
     """The product's `Network`, for one process."""
 
+    certificate_end = 0.0
+
     def __init__(self, network, process):
         self._network = network
         self._process = process

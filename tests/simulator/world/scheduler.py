@@ -130,7 +130,8 @@ class Process(asyncio.AbstractEventLoop):
         # By method; None until it listens.
         self.behaviours = None
         self.steps = Tripwire()
-        self.threads_hang = lambda: False
+        # Of a node, whose threads all work for it.
+        self.disk = None
         self._scheduler = scheduler
         self._rng = rng
         self._ready = deque()
@@ -198,7 +199,7 @@ class Process(asyncio.AbstractEventLoop):
         return task
 
     def run_in_executor(self, pool, function, *arguments):
-        """As with a real thread, cancelling does not stop the work. A pool of its own keeps their order."""
+        """As with a real thread, cancelling does not stop the work. A pool of one keeps their order."""
         future = self.create_future()
 
         def finish(settle, outcome):
@@ -206,7 +207,7 @@ class Process(asyncio.AbstractEventLoop):
                 settle(outcome)
 
         def work():
-            if pool is None and self.threads_hang():
+            if self.disk and self.disk.hangs:
                 self.call_later(1.0, work)
                 return
             try:
@@ -216,7 +217,8 @@ class Process(asyncio.AbstractEventLoop):
             self.call_later(self._rng.expovariate(1 / 0.0005), finish, *outcome)
 
         start = self._scheduler.now + self._rng.expovariate(1 / 0.001)
-        if pool is not None:
+        start += sum(self.disk.delays) if self.disk else 0.0
+        if pool is not None and pool._max_workers == 1:
             start = self._pools_busy_until[pool] = max(start, self._pools_busy_until.get(pool, 0.0))
         self.call_at(start, work)
         return future

@@ -119,17 +119,27 @@ def count_in_object(db: Connection, owner: bytes, down: Collection[int]) -> int:
 
 
 def mark(db: Connection, node: int, found: Sequence[tuple[bytes, int]], state: ShardState) -> None:
-    """Set the state of these (segment id, position), if the catalog still has them on this node."""
+    """Note damage to these (segment id, position), if the catalog still has them on this node."""
     serial = select(segments.c.serial).where(segments.c.id == bindparam("segment_id")).scalar_subquery()
     change = update(shards).where(
         shards.c.segment == serial, shards.c.position == bindparam("index"), shards.c.node == node
     )
-    if state == ShardState.SOUND:
-        change = change.where(shards.c.state == ShardState.MISSING).values(state=state, damaged_at=None)
-    else:
-        change = change.values(state=state, damaged_at=func.coalesce(shards.c.damaged_at, now(db)))
+    change = change.values(state=state, damaged_at=func.coalesce(shards.c.damaged_at, now(db)))
     if found:
         db.execute(change, [{"segment_id": segment_id, "index": index} for segment_id, index in found])
+
+
+def clear(db: Connection, node: int, found: Sequence[tuple[bytes, int, int]]) -> None:
+    """Make these (segment id, position, state) sound, if they are still on this node and in that state."""
+    serial = select(segments.c.serial).where(segments.c.id == bindparam("segment_id")).scalar_subquery()
+    change = update(shards).where(
+        shards.c.segment == serial,
+        shards.c.position == bindparam("index"),
+        shards.c.node == node,
+        shards.c.state == bindparam("was"),
+    )
+    rows = [{"segment_id": segment_id, "index": index, "was": was} for segment_id, index, was in found]
+    db.execute(change.values(state=ShardState.SOUND, damaged_at=None), rows)
 
 
 def held_by(db: Connection, node: int, after: int, limit: int, states: Sequence[str] = KEPT) -> list[Held]:

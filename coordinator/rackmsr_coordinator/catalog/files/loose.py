@@ -26,8 +26,14 @@ class File(NamedTuple):
 Stamped = dict[File, int]
 
 _COLUMNS = [loose_files.c[name] for name in File._fields]
-_IN_STATE = loose_files.c.state == bindparam("state")
-_ON_NODE = select(*_COLUMNS, loose_files.c.stamp).where(_IN_STATE, loose_files.c.node == bindparam("node"))
+# Opaque, so that the database walks the primary key, which has the order.
+_IN_STATE = func.coalesce(loose_files.c.state, "") == bindparam("state")
+_ON_NODE = (
+    select(*_COLUMNS, loose_files.c.stamp)
+    .where(_IN_STATE, loose_files.c.node == bindparam("node"), loose_files.c.segment_id > bindparam("after"))
+    .order_by(loose_files.c.segment_id)
+    .limit(BATCH)
+)
 _NEWEST = (
     select(loose_files.c.state, loose_files.c.node, func.max(loose_files.c.stamp))
     .where(loose_files.c.state.in_([LooseState.COPY, LooseState.TRASH]))
@@ -70,8 +76,9 @@ def newest(db: Connection, nodes: Sequence[int]) -> dict[tuple[str, int], int]:
     return {(state, node): stamp for state, node, stamp in db.execute(_NEWEST, {"nodes": nodes})}
 
 
-def trash_on(db: Connection, node: int) -> Stamped:
-    rows = db.execute(_ON_NODE.limit(BATCH), {"node": node, "state": LooseState.TRASH.value})
+def trash_on(db: Connection, node: int, after: bytes = b"") -> Stamped:
+    """The next files, of segments with ids above `after`."""
+    rows = db.execute(_ON_NODE, {"node": node, "state": LooseState.TRASH.value, "after": after})
     return {File(*row[:3]): row.stamp for row in rows}
 
 

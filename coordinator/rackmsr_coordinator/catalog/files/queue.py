@@ -1,9 +1,10 @@
 """The repair queue. A coordinator moves or rebuilds a segment's shards only while it has a claim on it."""
 
+from array import array
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Select, bindparam, delete, func, literal, or_, select, true, update
+from sqlalchemy import Connection, bindparam, delete, func, literal, or_, select, true, update
 
 from rackmsr_coordinator.catalog.database import batches, lapsed, now, upsert
 from rackmsr_coordinator.catalog.files import damage, loose, second_copies
@@ -32,6 +33,8 @@ class Survey(NamedTuple):
     down: Collection[int]
     dead: Collection[int]
     damaged_before: float
+    # Nodes whose shards have nowhere to go, and are no reason to queue a segment.
+    stranded: Collection[int] = ()
 
 
 class Task(NamedTuple):
@@ -39,58 +42,45 @@ class Task(NamedTuple):
     urgent: bool
 
 
-def _due(survey: Survey) -> Select[int, int]:
-    found = damage.unreadable(survey.down)
-    ripe = or_(found.c.damaged_at <= survey.damaged_before, found.c.node.in_(survey.dead))
-    return (
-        select(found.c.segment, func.count())
-        .where(damage.state_of(found.c.segment).in_(KEPT))
-        .group_by(found.c.segment)
-        .having(func.count().filter(ripe) > 0)
+def due(db: Connection, survey: Survey) -> Sequence[int]:
+    """Serials, some of them twice. Only reads, so that however many there are no writer waits."""
+    marked = select(shards.c.segment).where(
+        shards.c.damaged_at > 0, shards.c.damaged_at <= survey.damaged_before
     )
+    found = array("q", db.scalars(marked.where((shards.c.node + 0).not_in(survey.stranded))))
+    return found + array("q", on_nodes(db, [node for node in survey.dead if node not in survey.stranded]))
 
 
-def add_damaged(db: Connection, survey: Survey, *, urgent: bool) -> None:
-    _add(db, _due(survey), urgent)
-
-
-def add_damaged_since(db: Connection, survey: Survey, since: float) -> None:
+def due_since(db: Connection, survey: Survey, since: float) -> Sequence[int]:
     """Only the segments with damage after `since`, at a cost in proportion to those."""
-    recent = shards.alias()
-    found = select(recent.c.segment).where(
-        recent.c.damaged_at > since, recent.c.damaged_at <= survey.damaged_before
-    )
-    missing = func.count().filter(or_(shards.c.state != ShardState.SOUND, shards.c.node.in_(survey.down)))
-    kept = damage.state_of(shards.c.segment).in_(KEPT)
-    _add(
-        db,
-        select(shards.c.segment, missing).where(shards.c.segment.in_(found), kept).group_by(shards.c.segment),
-        False,
-    )
+    recent = shards.c.damaged_at > since, shards.c.damaged_at <= survey.damaged_before
+    return array("q", db.scalars(select(shards.c.segment).where(*recent)))
 
 
-def _add(db: Connection, counted: Select[int, int], urgent: bool) -> None:
-    rows = counted.add_columns(literal(urgent), literal(0.0))
-    add = upsert(db, queue).from_select(["segment", "missing", "urgent", "claimed_until"], rows)
-    changes = {"missing": add.excluded.missing, "urgent": queue.c.urgent | add.excluded.urgent}
-    db.execute(add.on_conflict_do_update(index_elements=["segment"], set_=changes))
+def on_nodes(db: Connection, nodes: Collection[int]) -> Sequence[int]:
+    return array("q", db.scalars(select(shards.c.segment).where(shards.c.node.in_(nodes))) if nodes else ())
 
 
-def add_draining(db: Connection, nodes: Collection[int]) -> None:
+def add(db: Connection, serials: Sequence[int], down: Collection[int], *, urgent: bool) -> None:
+    """Those of them that are kept, each with the count of its missing shards."""
+    is_missing = or_(shards.c.state != ShardState.SOUND, (shards.c.node + 0).in_(down))
     rows = (
-        select(shards.c.segment, literal(0), literal(False), literal(0.0))
-        .where(shards.c.node.in_(nodes), damage.state_of(shards.c.segment).in_(KEPT))
-        .distinct()
+        select(shards.c.segment, func.count().filter(is_missing), literal(urgent), literal(0.0))
+        .where(shards.c.segment.in_(serials), damage.state_of(shards.c.segment).in_(KEPT))
+        .group_by(shards.c.segment)
     )
-    add = upsert(db, queue).from_select(["segment", "missing", "urgent", "claimed_until"], rows)
-    db.execute(add.on_conflict_do_nothing())
+    new = upsert(db, queue).from_select(["segment", "missing", "urgent", "claimed_until"], rows)
+    changes = {"missing": new.excluded.missing, "urgent": queue.c.urgent | new.excluded.urgent}
+    db.execute(new.on_conflict_do_update(index_elements=["segment"], set_=changes))
 
 
-def preview(db: Connection, survey: Survey, after: int) -> list[Task]:
-    """The next of the segments that `add_damaged` would queue."""
-    due = _due(survey)
-    serial = due.selected_columns[0]
-    return load(db, list(db.scalars(due.where(serial > after).order_by(serial).limit(_BATCH_SEGMENTS))))
+def claim_these(db: Connection, coordinator: str, serials: Sequence[int]) -> list[int]:
+    """Those that are not in the queue already."""
+    queued = set(db.scalars(select(queue.c.segment).where(queue.c.segment.in_(serials))))
+    if free := [serial for serial in serials if serial not in queued]:
+        add(db, free, (), urgent=False)
+        _take(db, coordinator, free)
+    return free
 
 
 def claim(db: Connection, coordinator: str) -> list[int]:
@@ -111,11 +101,14 @@ def claim(db: Connection, coordinator: str) -> list[int]:
             break
         taken.append(serial)
         total += shard_bytes or 0
-    if not taken:
-        return []
-    mine = update(queue).where(queue.c.segment.in_(taken))
-    db.execute(mine.values(claimed_by=coordinator, claimed_until=now(db) + LEASE_SECONDS))
+    if taken:
+        _take(db, coordinator, taken)
     return taken
+
+
+def _take(db: Connection, coordinator: str, serials: Sequence[int]) -> None:
+    mine = update(queue).where(queue.c.segment.in_(serials))
+    db.execute(mine.values(claimed_by=coordinator, claimed_until=now(db) + LEASE_SECONDS))
 
 
 _RENEW = update(queue).where(queue.c.claimed_by == bindparam("by")).values(claimed_until=bindparam("until"))

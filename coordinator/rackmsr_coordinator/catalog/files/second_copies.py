@@ -55,6 +55,9 @@ def sort_files(db: Connection, files: Sequence[File]) -> Sorted:
                 result.unknown.append(file)
         elif (row.serial, file.position) not in expected:
             (result.elsewhere if row.state in (*KEPT, SegmentState.ORPHAN) else result.late).append(file)
+    # One that could not even be identified is known once it has been put in the trash.
+    condemned = loose.of_segments(db, {file.segment_id for file in result.unknown} - known.keys())
+    result.unknown[:] = [file for file in result.unknown if file not in condemned]
     return result
 
 

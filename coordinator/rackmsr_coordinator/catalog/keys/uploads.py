@@ -1,6 +1,6 @@
 """Multipart uploads. An upload is the owner of its parts' segments."""
 
-from sqlalchemy import Connection, delete, select, tuple_
+from sqlalchemy import Connection, delete, func, select, tuple_
 
 from rackmsr_coordinator.catalog.database import batches, upsert
 from rackmsr_coordinator.catalog.files import segments as segment_rows
@@ -32,6 +32,10 @@ def find(db: Connection, key: str, upload_id: bytes) -> Upload:
         raise not_found(key)
     attributes = Attributes.FromString(row.attributes)
     return Upload(key=key, upload_id=upload_id.hex(), created_ns=row.created_ns, attributes=attributes)
+
+
+def count_older(db: Connection, moment_ns: int) -> int:
+    return db.execute(select(func.count()).where(uploads.c.created_ns < moment_ns)).scalar_one()
 
 
 def is_open(db: Connection, key: str, upload_id: bytes) -> bool:
