@@ -3,7 +3,6 @@
 # The paths of many small files are text, since pathlib would take longer than their puts.
 # ruff: noqa: PTH116, PTH118, PTH123
 
-import io
 import os
 import stat
 from collections import deque
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 
 from rackmsr import Client, InvalidArgument, ObjectInfo, RackmsrError, Unauthenticated, Unreachable
-from rackmsr._files import replacing
+from rackmsr._files import replacing, watched
 from rackmsr_cli.progress import Advance
 from rackmsr_proto.limits import BUNDLE_BYTES, SMALL_OBJECT_BYTES
 
@@ -60,14 +59,14 @@ class Counting:
 
     def seek(self, offset: int) -> int:
         self._advance(offset - self._file.tell())
-        return self._file.seek(offset, io.SEEK_SET)
+        return self._file.seek(offset)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._file, name)
 
 
 def upload(client: Client, file: IO[bytes], key: str, advance: Advance, content_type: str = "") -> ObjectInfo:
-    return client.put(key, cast(IO[bytes], Counting(file, advance)), content_type=content_type)
+    return client.put(key, cast(IO[bytes], Counting(watched(file), advance)), content_type=content_type)
 
 
 def save(chunks: Iterable[bytes | memoryview], target: Path | IO[bytes], advance: Advance) -> None:
@@ -117,9 +116,11 @@ def put_tree(client: Client, root: Path, prefix: str, advance: Advance) -> Outco
             for path, key in bundle:
                 try:
                     with open(path, "rb") as file:
-                        if len(data := file.read(SMALL_OBJECT_BYTES + 1)) > SMALL_OBJECT_BYTES:
-                            file.seek(0)
-                            results[path] = upload(client, file, key, advance).size
+                        source = watched(file)
+                        data = source.read(SMALL_OBJECT_BYTES)
+                        if source.read(1):
+                            source.seek(0)
+                            results[path] = upload(client, source, key, advance).size
                             continue
                 except (RackmsrError, OSError) as error:
                     results[path] = error

@@ -8,6 +8,7 @@ from typing import IO, cast
 
 import xxhash
 
+from rackmsr._files import watched
 from rackmsr._transport import SHORT_CALL_SECONDS, Coordinator, Transport
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError
@@ -24,6 +25,7 @@ _CHUNK_BYTES = limits.PIECE_BYTES
 def send(
     transport: Transport, start: PutRequest.Start, data: Data, checksums: LateChecksums | None
 ) -> ObjectInfo:
+    data = watched(data)
     chunks = _chunks(data)
     head = list(itertools.islice(chunks, 2))
     if len(head) < 2:
@@ -40,11 +42,13 @@ def send(
         origin -= sum(map(len, head))
     repeatable = isinstance(data, Buffer) or origin is not None
     last: _Attempt | None = None
+    sent_whole = False
 
     def attempt(coordinator: Coordinator, is_retry: bool) -> ObjectInfo:
-        nonlocal last
+        nonlocal last, sent_whole
         if last is None:
-            source: Iterable[Buffer] = itertools.chain(head, chunks)
+            # Taken out, so that they are not held for as long as the put lasts.
+            source: Iterable[Buffer] = itertools.chain((head.pop(0) for _ in range(len(head))), chunks)
         elif isinstance(data, Buffer):
             source = _chunks(data)
         else:
@@ -56,7 +60,15 @@ def send(
             coordinator.call(methods.LIST_BUCKETS, ListRequest(limit=1))
         start.retry = is_retry
         last = _Attempt(start, source, checksums)
-        return last.run(coordinator)
+        try:
+            return last.run(coordinator)
+        except InvalidArgument as error:
+            # That the file has changed by now is no verdict on an earlier try, which had all of it.
+            if sent_whole and error is last.source_error:
+                raise RackmsrError(str(error)) from None
+            raise
+        finally:
+            sent_whole |= last.finished
 
     return transport.attempt_write(attempt, may_repeat=lambda: repeatable or last is None)
 
@@ -73,7 +85,8 @@ class _Attempt:
         self._md5 = hashlib.md5(usedforsecurity=False)
         self._reading = threading.Lock()
         self._over = False
-        self._source_error: BaseException | None = None
+        self.finished = False
+        self.source_error: BaseException | None = None
 
     def whole(self) -> PutRequest.Finish:
         """For a put of one message."""
@@ -85,8 +98,8 @@ class _Attempt:
         try:
             return coordinator.call(methods.PUT, self._messages())
         except RackmsrError:
-            if self._source_error:
-                raise self._source_error from None
+            if self.source_error:
+                raise self.source_error from None
             raise
         finally:
             self._over = True
@@ -102,10 +115,11 @@ class _Attempt:
             while (chunk := self._next_chunk()) is not None:
                 yield pack(PutRequest(), [self._hashed(chunk)])
             if not self._over:
+                self.finished = True
                 yield pack(PutRequest(finish=self._finish()))
         except BaseException as error:
             # Ending with no last message makes the coordinator drop the put; `run` raises the cause.
-            self._source_error = error
+            self.source_error = error
 
     def _next_chunk(self) -> Buffer | None:
         with self._reading:

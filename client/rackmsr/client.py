@@ -106,9 +106,10 @@ class Client:
     ) -> ObjectInfo:
         """Store bytes, a binary file or an iterable of bytes, and return once that is durable.
 
-        If reading `data` raises, nothing is stored and the exception comes through. `checksums` is
-        called after the last byte is read, and its result is kept with the object. `if_absent` and
-        `if_etag` raise PreconditionFailed unless they hold at the moment of the write.
+        If reading `data` raises, nothing is stored and the exception comes through. So it is with
+        InvalidArgument if a file changes while it is read. `checksums` is called after the last byte is
+        read, and its result is kept with the object. `if_absent` and `if_etag` raise PreconditionFailed
+        unless they hold at the moment of the write.
         """
         check_key(key)
         start = store.PutRequest.Start(

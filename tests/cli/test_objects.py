@@ -1,12 +1,19 @@
 """put, get, ls, stat and rm."""
 
+import gzip
 import os
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
+from rackmsr import Client, InvalidArgument, Unreachable
+from rackmsr._transport import Coordinator
+from rackmsr_cli.files import put_tree, upload
 from tests.harness import COMMAND, TINY, rackmsr, refusal
+from tests.support import MIB, content
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +43,109 @@ def test_standard_input(cluster):
     data = os.urandom(2_500_000)
     cluster.cli("put", "-", "piped", input=data)
     assert cluster.client.get("piped") == data
+
+
+def rewrite(path):
+    with path.open("r+b") as file:
+        file.write(bytes(path.stat().st_size))
+
+
+def rewrite_and_put_the_time_back(path):
+    before = path.stat()
+    rewrite(path)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def grow(path):
+    os.truncate(path, path.stat().st_size + 1)
+
+
+def truncate(path):
+    os.truncate(path, 5)
+
+
+def replace(path):
+    path.with_name("other").write_bytes(b"other")
+    path.with_name("other").replace(path)
+
+
+def upload_during(client, path, change):
+    """The change comes after the first read."""
+    changes = [change]
+    with path.open("rb") as file:
+        upload(client, file, "changing", lambda _: changes and changes.pop()(path))
+
+
+@pytest.mark.parametrize("size", [100, 5 * MIB])
+@pytest.mark.parametrize("change", [rewrite, rewrite_and_put_the_time_back, grow, truncate])
+def test_a_file_that_changes_is_refused_by_name(cluster, tmp_path, size, change):
+    cluster.client.put("changing", b"old")
+    (tmp_path / "in").write_bytes(content(size))
+    with pytest.raises(InvalidArgument, match=f"{tmp_path}/in' changed while"):
+        upload_during(cluster.client, tmp_path / "in", change)
+    assert cluster.client.get("changing") == b"old"
+
+
+@pytest.mark.parametrize("change", [replace, lambda p: p.chmod(0o400), lambda p: p.rename(f"{p}2")])
+def test_a_file_whose_bytes_stay_is_stored(cluster, tmp_path, change):
+    (tmp_path / "in").write_bytes(content(3 * MIB))
+    upload_during(cluster.client, tmp_path / "in", change)
+    assert cluster.client.get("changing") == content(3 * MIB)
+
+
+def test_files_that_only_seem_to_change_are_stored(cluster, tmp_path):
+    (tmp_path / "in.gz").write_bytes(gzip.compress(b"unpacked"))
+    with (
+        gzip.open(tmp_path / "in.gz") as packed,
+        Path("/proc/self/io").open("rb") as counters,
+        tempfile.TemporaryFile() as unflushed,
+    ):
+        unflushed.write(b"skip, keep")
+        unflushed.seek(6)
+        cluster.client.put_many({"packed": packed, "counters": counters, "unflushed": unflushed})
+    assert (cluster.client.get("packed"), cluster.client.get("unflushed")) == (b"unpacked", b"keep")
+    assert cluster.client.get("counters").startswith(b"rchar")
+
+
+@pytest.mark.parametrize(("answer_lost", "error"), [(False, InvalidArgument), (True, Unreachable)])
+def test_a_file_that_changes_between_tries(cluster, tmp_path, monkeypatch, answer_lost, error):
+    def first_try(coordinator, method, messages):
+        monkeypatch.undo()
+        if answer_lost:
+            coordinator.call(method, messages)
+        rewrite(tmp_path / "in")
+        raise Unreachable("cut off")
+
+    cluster.client.put("retried", b"old")
+    (tmp_path / "in").write_bytes(content(3 * MIB))
+    monkeypatch.setattr(Coordinator, "call", first_try)
+    with Client.open(cluster.dir) as store, (tmp_path / "in").open("rb") as file:
+        try:
+            store.put("retried", file)
+        except error as raised:
+            assert "changed while" in str(raised)
+        else:
+            assert answer_lost  # The coordinator knew the first try's verdict before the second had ended.
+    assert cluster.client.get("retried") == (content(3 * MIB) if answer_lost else b"old")
+
+
+def test_put_r_leaves_out_files_that_change(cluster, tmp_path, monkeypatch):
+    def changing_first(descriptor):
+        if (path := Path(f"/proc/self/fd/{descriptor}").resolve()).name in ("small", "large"):
+            grow(path)
+        return fstat(descriptor)
+
+    for name, size in {"small": 10, "large": 3 * MIB, "still": 10}.items():
+        (tmp_path / name).write_bytes(content(size))
+    cluster.client.put("busy/small", b"old")
+    fstat = os.fstat
+    monkeypatch.setattr(os, "fstat", changing_first)
+    outcome = put_tree(cluster.client, tmp_path, "busy", lambda _: None)
+    assert {Path(path).name for path, why in outcome.failures if "changed while" in why} == {"small", "large"}
+    assert [(info.key, info.size) for info in cluster.client.list("busy/")] == [
+        ("busy/small", 3),
+        ("busy/still", 10),
+    ]
 
 
 def test_a_reader_that_leaves_early_is_no_error_to_print(cluster):
