@@ -11,6 +11,10 @@ from pathlib import Path
 
 import psycopg
 
+from rackmsr_deploy.config.addresses import is_listening
+from tests.harness import wait_until
+from tests.support import require
+
 
 def binaries():
     found = [
@@ -18,6 +22,12 @@ def binaries():
         *filter(None, [shutil.which("initdb")]),
     ]
     return Path(found[0]).parent if found else None
+
+
+def _free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 class Server:
@@ -28,13 +38,11 @@ class Server:
         self._user = "postgres" if os.geteuid() == 0 else None
         if self._user:
             shutil.chown(folder, self._user)
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self._port = probe.getsockname()[1]
+        self.folder, self.port = folder, _free_port()
         self._run("initdb", "--no-sync", "--auth=trust", "--username=rackmsr", "--encoding=UTF8")
 
     def start(self):
-        options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories={self.folder}"
         self._run("pg_ctl", "start", "--wait", "-l", self._data / "log", "-o", options)
 
     def crash(self):
@@ -47,13 +55,34 @@ class Server:
         return self._url(name)
 
     def _url(self, name):
-        return f"postgresql://rackmsr@127.0.0.1:{self._port}/{name}"
+        return f"postgresql://rackmsr@127.0.0.1:{self.port}/{name}"
+
+    @contextmanager
+    def pooled(self, url):
+        """The URL of the same database through PgBouncer, which hands out its sessions in turn."""
+        program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
+        require(program, "PgBouncer (Debian's package pgbouncer)")
+        port, settings = _free_port(), self.folder / "pgbouncer.ini"
+        settings.write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self.port} user=rackmsr\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = any\npool_mode = transaction\nserver_round_robin = 1\n"
+        )
+        with subprocess.Popen(self._as_user(program, "--quiet", settings), cwd=self.folder) as pooler:
+            try:
+                wait_until(lambda: is_listening(f"127.0.0.1:{port}"))
+                yield url.replace(f":{self.port}/", f":{port}/")
+            finally:
+                pooler.kill()
 
     def _run(self, program, *arguments):
+        command = self._as_user(binaries() / program, "-D", self._data, *arguments)
+        subprocess.run(command, cwd=self.folder, check=True, stdout=subprocess.DEVNULL)
+
+    def _as_user(self, *command):
         # Not subprocess's own `user`, which takes a real fork, and that is unsafe once gRPC runs.
         become = ["setpriv", f"--reuid={self._user}", f"--regid={self._user}", "--clear-groups"]
-        command = [*(become if self._user else []), binaries() / program, "-D", self._data, *arguments]
-        subprocess.run(command, cwd=self._data.parent, check=True, stdout=subprocess.DEVNULL)
+        return [*(become if self._user else []), *command]
 
 
 @contextmanager

@@ -31,6 +31,9 @@ def move(source_url: str, target_url: str) -> int:
 
 
 def _copy(old: Connection, new: Connection) -> int:
+    for db in (old, new):
+        if db.dialect.name == "postgresql":  # Each waits while the other counts a table.
+            db.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
     if not _count(old, schema.facts):
         raise PreconditionFailed("the catalog to move is empty")
     if _count(new, schema.facts):
