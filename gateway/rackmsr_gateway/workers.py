@@ -18,14 +18,14 @@ class Workers:
     """Admits as many requests as it has threads, so nothing queues. Used from the event loop only."""
 
     def __init__(self, limit: int) -> None:
-        self._limit = limit
+        self.limit = limit
         self._threads = ThreadPoolExecutor(limit)
         self.admitted = 0
 
     @contextmanager
     def admit(self) -> Iterator[None]:
-        if self.admitted >= self._limit:
-            raise Busy(f"the gateway is already serving {self._limit} requests")
+        if self.admitted >= self.limit:
+            raise Busy(f"the gateway is already serving {self.limit} requests")
         self.admitted += 1
         try:
             yield

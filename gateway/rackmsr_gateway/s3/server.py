@@ -1,6 +1,5 @@
 """Serves S3 over HTTP: checks each request on the event loop, and runs its handler in a thread."""
 
-import asyncio
 import logging
 import time
 from dataclasses import dataclass
@@ -15,10 +14,12 @@ from rackmsr_gateway.s3.operations.directory import Directory
 from rackmsr_gateway.s3.operations.table import CHECKSUM_HEADERS, Operation, route
 from rackmsr_gateway.s3.protocol.body import Body
 from rackmsr_gateway.s3.protocol.errors import S3Error, from_store
+from rackmsr_gateway.s3.protocol.patience import Patience
 from rackmsr_gateway.s3.protocol.payload import Payload
+from rackmsr_gateway.s3.protocol.places import Places
 from rackmsr_gateway.s3.protocol.request import parse_request
 from rackmsr_gateway.s3.protocol.signatures import Credentials, authenticate
-from rackmsr_gateway.workers import Busy, Workers
+from rackmsr_gateway.workers import Workers
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.channels import new_request_id, request_id
 
@@ -34,6 +35,7 @@ class _Exchange:
     """One request, and what there is to record of it."""
 
     http: web.BaseRequest
+    patience: Patience
     body: Body
     operation: str = "Unknown"
     response: web.StreamResponse | None = None
@@ -47,13 +49,15 @@ class S3Server:
         self._store = store
         self._credentials = credentials
         self._workers = workers
+        self._places = Places(workers.limit)
         self._metrics = metrics
         self._directory = Directory(store)
         metrics.in_progress.set_function(lambda: workers.admitted)
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
         request_id.set(new_request_id())
-        started, exchange = time.monotonic(), _Exchange(http, Body(http))
+        patience = Patience(http)
+        started, exchange = time.monotonic(), _Exchange(http, patience, Body(http, patience))
         try:
             await self._serve(exchange)
         except Exception as error:
@@ -82,9 +86,13 @@ class S3Server:
             # Here alone, the checksums are those of the object and not of the body.
             claims = {name: value for name, value in claims.items() if name not in CHECKSUM_HEADERS}
         call = Call(request, Payload(claims, exchange.body, chain), self._store, self._directory)
-        with self._workers.admit():
-            await exchange.body.read_if_small()
-            await self._send(exchange, await self._workers.run(lambda: _perform(operation, call)))
+        async with self._places.take(exchange.patience):
+            if not http.transport:
+                # It may have tried again since, and this write would land on top of later ones.
+                raise S3Error("RequestTimeout", "the client left before its turn")
+            with self._workers.admit():
+                await exchange.body.read_if_small()
+                await self._send(exchange, await self._workers.run(lambda: _perform(operation, call)))
 
     async def _send(self, exchange: _Exchange, reply: Reply) -> None:
         http = exchange.http
@@ -99,14 +107,16 @@ class S3Server:
             await response.prepare(http)
             piece: bytes | memoryview | None = b"" if http.method == "HEAD" else reply.body
             while piece is not None:
-                async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
+                async with exchange.patience.waiting(limits.CLIENT_IDLE_SECONDS):
                     await response.write(piece)
                 exchange.sent_bytes += len(piece)
                 piece = await self._workers.run(reply.rest.read) if reply.rest else None
-            async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
+            async with exchange.patience.waiting(limits.CLIENT_IDLE_SECONDS):
                 await response.write_eof()
             exchange.status = reply.status
         except OSError:
+            if exchange.patience.ended:
+                exchange.problem = exchange.problem or "the client took nothing while other requests waited"
             _hang_up(http)
         finally:
             if reply.rest:
@@ -142,8 +152,6 @@ def _perform(operation: Operation, call: Call) -> Reply:
 def _refusal(error: Exception, http: web.BaseRequest) -> S3Error:
     if isinstance(error, S3Error):
         return error
-    if isinstance(error, Busy):
-        return S3Error("SlowDown", str(error))
     if isinstance(error, RackmsrError):
         return from_store(error, conditional="If-Match" in http.headers or "If-None-Match" in http.headers)
     log.error("a request failed unexpectedly", exc_info=error)

@@ -8,6 +8,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.patience import Patience
 
 # What one trip to the event loop fetches. A smaller body is read before any thread is involved.
 _BATCH_BYTES = 1 << 20
@@ -17,8 +18,9 @@ _SILENCE_SECONDS = 60.0
 class Body:
     """Iterate over it in any thread but the loop's. The client is asked to send only when it is read."""
 
-    def __init__(self, request: web.BaseRequest) -> None:
+    def __init__(self, request: web.BaseRequest, patience: Patience) -> None:
         self._request = request
+        self._patience = patience
         self._loop = asyncio.get_running_loop()
         self._expects_continue = request.headers.get("Expect", "").lower() == "100-continue"
         self._ready: list[bytes] = []
@@ -57,14 +59,13 @@ class Body:
                 self._expects_continue = False
                 await self._request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             while self.received_bytes < enough and not content.at_eof():
-                async with asyncio.timeout(_SILENCE_SECONDS):
+                async with self._patience.waiting(_SILENCE_SECONDS):
                     piece, _ = await content.readchunk()
                 pieces += [piece] if piece else []
                 self.received_bytes += len(piece)
         except TimeoutError:
-            raise S3Error(
-                "RequestTimeout", f"no part of the body came for {_SILENCE_SECONDS:.0f} s"
-            ) from None
+            when = "while other requests waited" if self._patience.ended else f"for {_SILENCE_SECONDS:.0f} s"
+            raise S3Error("RequestTimeout", f"no part of the body came {when}") from None
         except (OSError, RuntimeError, HttpProcessingError, web.RequestPayloadError):
             # RuntimeError is how aiohttp says that the connection had closed before this read began.
             raise _cut_off() from None

@@ -5,7 +5,6 @@ import hashlib
 import os
 import re
 import socket
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -166,15 +165,6 @@ def test_the_body_is_asked_for_only_once_the_request_is_accepted(gateway, bucket
         assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
         connection.sendall(bytes(2 * MIB))
         assert read_answer(connection).status == 200
-
-
-def test_one_request_too_many_is_told_to_slow_down(gateway, target):
-    with ExitStack() as stack:
-        for _ in range(limits.CONCURRENT_STREAMS):
-            headers = {"Content-Length": "1", "Expect": "100-continue"}
-            assert b"Continue" in stack.enter_context(gateway.begin("PUT", target, headers)).recv(100)
-        assert gateway.signed("GET", target).code == "SlowDown"
-    wait_until(lambda: gateway.signed("GET", target).body == b"old")
 
 
 def test_the_log_has_the_request_id_and_no_secret(gateway, bucket, target):
