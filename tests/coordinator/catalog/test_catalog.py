@@ -323,9 +323,8 @@ def test_no_routine_query_walks_a_table_that_grows_with_the_objects(tmp_path, do
     @event.listens_for(engine, "before_cursor_execute")
     def explain(_, cursor, statement, parameters, __, many):
         parameters = parameters[0] if many else parameters
-        plans.extend(
-            row[3] for row in cursor.connection.execute(f"EXPLAIN QUERY PLAN {statement}", parameters)
-        )
+        rows = cursor.connection.execute(f"EXPLAIN QUERY PLAN {statement}", parameters)
+        plans.extend(row[3].replace(" TABLE ", " ") for row in rows)  # SQLite said TABLE until 3.36.
 
     def routine(db):
         survey = queue.Survey(down, down, time.time())
