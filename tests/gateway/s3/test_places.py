@@ -1,12 +1,15 @@
 """The gateway with more clients than places."""
 
 import asyncio
+import http.client
+import re
 import select
 import socket
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
-import psutil
 import pytest
 from aiohttp.test_utils import make_mocked_request
 
@@ -17,7 +20,7 @@ from tests.gateway.support import MIB, read_answer, refused
 from tests.support import content
 
 PLACES = limits.CONCURRENT_STREAMS
-# As docs/s3.md has it.
+# With nobody queued, as docs/s3.md has it.
 BYTES_PER_PLACE = 8 * MIB
 DATA = content(24 * MIB)
 ASKING = {"Content-Length": "1", "Expect": "100-continue"}
@@ -26,29 +29,31 @@ ASKING = {"Content-Length": "1", "Expect": "100-continue"}
 def check_new_requests_and_memory(gateway, bucket):
     gateway.s3_once.put_object(Bucket=bucket, Key="new", Body=DATA[: 3 * MIB])
     assert gateway.s3_once.get_object(Bucket=bucket, Key="new")["Body"].read() == DATA[: 3 * MIB]
-    held = psutil.Process(gateway.cluster.pid("gateway")).memory_info().rss
-    assert held < PLACES * BYTES_PER_PLACE
+    status = Path(f"/proc/{gateway.cluster.pid('gateway')}/status").read_text()
+    assert int(re.search(r"VmHWM:\s*(\d+)", status)[1]) << 10 < PLACES * BYTES_PER_PLACE
 
 
 def test_stalled_readers_give_way_and_a_slow_one_does_not(gateway, bucket):
     def read_slowly():
-        taken = b""
-        while not hurry:
+        answer, taken = http.client.HTTPResponse(connection), b""
+        answer.begin()
+        while not hurry.wait(0.2):
             taken += answer.read(32 << 10)
-            select.select([], [], [], 0.2)
         return taken + answer.read()
 
     gateway.store.put(f"{bucket}/k", DATA)
-    hurry = []
-    answer = gateway.s3_once.get_object(Bucket=bucket, Key="k")["Body"]
-    with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
-        stack.callback(hurry.append, True)
+    hurry, connection = threading.Event(), gateway.begin("GET", f"/{bucket}/k")
+    # So that its kernel tells the gateway's of each little that it takes.
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
+    with connection, ThreadPoolExecutor(1) as pool, ExitStack() as stack:
+        stack.callback(hurry.set)
         slow = pool.submit(read_slowly)
         for _ in range(PLACES - 1):
             stalled = stack.enter_context(gateway.begin("GET", f"/{bucket}/k"))
             assert stalled.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 200"
-        for _ in range(10):
-            stack.enter_context(gateway.begin("GET", f"/{bucket}/k"))
+        # Enough to want every place.
+        for _ in range(PLACES):
+            stack.enter_context(gateway.begin("HEAD", f"/{bucket}/k"))
         check_new_requests_and_memory(gateway, bucket)
     assert slow.result() == DATA
 
