@@ -228,7 +228,7 @@ import os, signal, sys
 from rackmsr_coordinator.catalog.engines import open_engine, transact
 
 def work(db):
-    db.exec_driver_sql("INSERT INTO facts VALUES ('frozen', '')")
+    db.exec_driver_sql("INSERT INTO facts VALUES ('contested', 'frozen')")
     wire = db.connection.driver_connection.pgconn
     if sys.argv[2] == "in a batch":
         wire.enter_pipeline_mode()
@@ -252,10 +252,10 @@ def test_a_frozen_writer_loses_the_lock_before_the_others_lose_their_leases(post
         stack.callback(holder.kill)
         assert os.WIFSTOPPED(os.waitpid(holder.pid, os.WUNTRACED)[1])
         # The last beat may be one interval old, and the lease should have another to spare.
-        pool.submit(add, engine, "other").result(LEASE_SECONDS - 2 * HEARTBEAT_SECONDS)
+        pool.submit(add, engine, "contested").result(LEASE_SECONDS - 2 * HEARTBEAT_SECONDS)
         holder.send_signal(signal.SIGCONT)
         assert holder.wait() == 1
-        assert names(engine) == {"other"}
+        assert transact(engine, "read", lambda db: db.execute(select(facts)).all()) == [("contested", "")]
 
 
 def test_a_writer_that_is_only_slow_keeps_the_lock(postgres):
