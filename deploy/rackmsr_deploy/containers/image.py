@@ -10,21 +10,17 @@ import importlib.util
 import json
 import os
 import platform
-import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 
 import docker
 from docker.errors import APIError, BuildError, ImageNotFound
 
-from rackmsr_deploy.containers import engine
+from rackmsr_deploy.containers import dependencies, engine
 from rackmsr_deploy.errors import DeployError, NoDocker
-from rackmsr_deploy.local.driver import last_line
 
 DEBIAN_BASE = "rackmsr-base"
 OFFICIAL_BASE = "python:3.11-slim"
@@ -33,15 +29,13 @@ _DOCKERFILE = Path(__file__).with_name("Dockerfile")
 _DESCRIBE = (
     "import json, platform as p; print(json.dumps([p.python_version(), p.machine(), p.libc_ver()[1]]))"
 )
-_OLDEST_GLIBC = 17
-_DOWNLOAD_SECONDS = 1200
 
 
 def ensure(client: docker.DockerClient) -> str:
     """The name of an image of this code, built if there is none."""
     if given := os.environ.get("RACKMSR_IMAGE"):
         return _fetch(client, given)
-    base, files = _fetch(client, _base_name(client)), _project_files()
+    base, files = ensure_base(client), _project_files()
     digest = hashlib.sha256(f"{client.images.get(base).id}".encode() + _DOCKERFILE.read_bytes())
     for name, contents in files.items():
         digest.update(f"\0{name}\0{len(contents)}\0".encode() + contents)
@@ -70,10 +64,9 @@ def ensure(client: docker.DockerClient) -> str:
     return name
 
 
-def _base_name(client: docker.DockerClient) -> str:
-    return os.environ.get("RACKMSR_BASE_IMAGE") or (
-        DEBIAN_BASE if _exists(client, DEBIAN_BASE) else OFFICIAL_BASE
-    )
+def ensure_base(client: docker.DockerClient) -> str:
+    default = DEBIAN_BASE if _exists(client, DEBIAN_BASE) else OFFICIAL_BASE
+    return _fetch(client, os.environ.get("RACKMSR_BASE_IMAGE") or default)
 
 
 def _exists(client: docker.DockerClient, name: str) -> bool:
@@ -107,51 +100,13 @@ def _gather(client: docker.DockerClient, base: str, files: dict[str, bytes], tar
             f"this installation's compiled kernel does not run in {base} on {machine}.\n"
             "Build from source with `docker compose build` in deploy/, and set RACKMSR_IMAGE=rackmsr."
         )
-    dependencies = _dependencies(python, machine, glibc)
+    fetched = dependencies.fetch(dependencies.of(_installed()), python, machine, glibc)
     (target / "project").mkdir(parents=True, exist_ok=True)
     for stale in list(target.rglob("*.whl")):
         stale.unlink()
-    for wheel in dependencies.glob("*.whl"):
+    for wheel in fetched.glob("*.whl"):
         shutil.copyfile(wheel, target / wheel.name)
     _write_wheel(files, target / "project", f"py3-none-linux_{machine}")
-
-
-def _dependencies(python: str, machine: str, glibc: str) -> Path:
-    """A cached folder of wheels for the base image, in the versions that are installed here."""
-    requirements = [line for line in _installed().requires or [] if "extra ==" not in line]
-    pins = _pins(requirements)
-    key = hashlib.sha256(json.dumps([python, machine, glibc, requirements, pins]).encode()).hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rackmsr", f"wheels-{key}")
-    if cache.exists():
-        return cache
-    cache.parent.mkdir(parents=True, exist_ok=True)
-    minors = range(_OLDEST_GLIBC, int(glibc.split(".")[1]) + 1)
-    platforms = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in minors)]
-    with tempfile.TemporaryDirectory(dir=cache.parent) as scratch:
-        Path(scratch, "pins.txt").write_text("\n".join(pins))
-        command = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:", "--dest=wheels"]
-        command += ["--constraint=pins.txt", f"--python-version={python}"]
-        command += [f"--platform={name}_{machine}" for name in platforms]
-        pip = subprocess.run(
-            command + requirements, cwd=scratch, capture_output=True, timeout=_DOWNLOAD_SECONDS
-        )
-        if pip.returncode:
-            raise DeployError(f"pip could not fetch the image's dependencies: {last_line(pip.stderr)}")
-        if not cache.exists():  # unless another command got there first
-            Path(scratch, "wheels").rename(cache)
-    return cache
-
-
-def _pins(requirements: list[str]) -> list[str]:
-    """NAME==VERSION for these and for all that they need in turn."""
-    pins, pending = set(), list(requirements)
-    while pending:
-        with suppress(importlib.metadata.PackageNotFoundError):  # it is for another platform
-            found = importlib.metadata.distribution(re.split(r"[^\w.-]", pending.pop())[0])
-            if (pin := f"{found.name}=={found.version}") not in pins:
-                pins.add(pin)
-                pending += [line for line in found.requires or [] if "extra ==" not in line]
-    return sorted(pins)
 
 
 def _installed() -> importlib.metadata.Distribution:
@@ -194,8 +149,6 @@ if __name__ == "__main__":
     try:
         with engine.plain_errors():
             connection = engine.connect()
-            _gather(
-                connection, _fetch(connection, _base_name(connection)), _project_files(), Path(sys.argv[1])
-            )
+            _gather(connection, ensure_base(connection), _project_files(), Path(sys.argv[1]))
     except DeployError as failure:
         sys.exit(str(failure))
