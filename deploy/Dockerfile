@@ -30,6 +30,9 @@ RUN { command -v tc || { apt-get update && apt-get install --yes --no-install-re
     && useradd --uid 10001 --user-group --no-create-home --home-dir /nonexistent rackmsr \
     && install --directory --owner rackmsr --group rackmsr --mode 700 \
         /etc/rackmsr /run/rackmsr /var/lib/rackmsr/catalog $(seq --format /var/lib/rackmsr/disk%g 0 31)
+# The official image deletes its compiled modules, and the user cannot write them. pip compiles the rest.
+RUN python3 -m compileall -q -j 0 -x '/(site-packages|tests?|idle_test)/' \
+    "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
 COPY --from=dependencies /opt/rackmsr /opt/rackmsr
 ENV PATH=/opt/rackmsr/bin:$PATH RACKMSR_DIR=/etc/rackmsr RUNTIME_DIRECTORY=/run/rackmsr
 USER 10001:10001
