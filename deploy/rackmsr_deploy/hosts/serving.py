@@ -18,6 +18,7 @@ def serve(root: Path, role: str, name: str | None) -> None:
     """A single role replaces this process, and so keeps nothing of the launcher in memory."""
     folder = Folder(root)
     run = Path(os.environ.get(listening.RUN_VARIABLE) or folder.run)
+    _leave_a_closed_home()
 
     def load() -> list[Launch]:
         config = toml_file.read(folder.config)
@@ -34,6 +35,16 @@ def serve(root: Path, role: str, name: str | None) -> None:
     else:
         [only] = load()
         os.execve(only.command[0], only.command, only.full_environment())
+
+
+def _leave_a_closed_home() -> None:
+    """libpq goes on without TLS if it may not look for ~/.postgresql, as under a unit's ProtectHome=yes."""
+    try:
+        Path("~/.postgresql/postgresql.crt").expanduser().stat()
+    except PermissionError:
+        os.environ["HOME"] = "/nonexistent"
+    except (OSError, RuntimeError):
+        pass  # It is not there, or there is no home.
 
 
 def _choose(config: Config, role: str, name: str | None) -> list[Member]:

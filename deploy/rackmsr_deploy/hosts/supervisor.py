@@ -8,6 +8,7 @@ import os
 import select
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -57,7 +58,7 @@ def supervise(run: Path, load: Callable[[], list[Launch]]) -> None:
                     except (DeployError, OSError) as error:
                         _say(f"keeping the old configuration: {error}")
         finally:
-            supervisor.follow([])
+            supervisor.stop()
 
 
 class _Supervisor:
@@ -66,9 +67,11 @@ class _Supervisor:
         self._processes = Processes(run)
         self._children: dict[str, _Child] = {}
         self._claimed: set[str] = set()
+        # A thread for each, since one on a hung disk may never end, and the others must not wait for it.
+        self._ending: dict[str, threading.Thread] = {}
 
     def follow(self, launches: list[Launch]) -> None:
-        """Stop what is no longer wanted as it is. `tend` starts the rest."""
+        """Begin to stop what is no longer wanted as it is. `tend` starts the rest."""
         wanted = {launch.name: launch for launch in launches}
         for name in sorted(wanted.keys() - self._claimed):
             self._claim(name)
@@ -77,18 +80,26 @@ class _Supervisor:
             for name in self._children | wanted
             if name not in wanted or self._processes.digest(name) != wanted[name].digest
         ]
-        self._processes.stop(changed)
         for name in changed:
-            self._processes.forget(name)
             self._children.pop(name, None)
+            if name in self._ending:
+                continue
+            if self._processes.find(name):
+                self._ending[name] = threading.Thread(target=self._end, args=[name], daemon=True)
+                self._ending[name].start()
+            else:
+                self._processes.forget(name)
         for name, launch in wanted.items():
             self._children.setdefault(name, _Child(launch)).launch = launch
 
     def tend(self) -> bool:
         """Start what is due. Returns whether everything runs."""
-        now, whole = time.monotonic(), True
+        for name in [name for name, thread in self._ending.items() if not thread.is_alive()]:
+            del self._ending[name]
+            self._processes.forget(name)
+        now, whole = time.monotonic(), not self._ending
         for name, child in self._children.items():
-            if self._processes.find(name):
+            if name in self._ending or self._processes.find(name):
                 continue
             whole = False
             if "kill" in self._processes.faults(name):
@@ -104,6 +115,19 @@ class _Supervisor:
                 self._processes.start(child.launch, None)
                 child.started = now
         return whole
+
+    def stop(self) -> None:
+        names = [*(self._children | self._ending)]
+        self._processes.stop(names)
+        for name in names:
+            self._processes.forget(name)
+
+    def _end(self, name: str) -> None:
+        while True:
+            try:
+                return self._processes.stop([name])
+            except DeployError as error:
+                _say(str(error))
 
     def _claim(self, name: str) -> None:
         lock = self._locks.enter_context((self._run / f"{name}.lock").open("w"))

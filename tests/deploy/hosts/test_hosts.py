@@ -2,22 +2,19 @@
 
 import json
 import os
-import re
-import shlex
 import shutil
 import signal
 import subprocess
 from contextlib import ExitStack
-from pathlib import Path
 
 import psutil
 import pytest
 
 from rackmsr_deploy.processes.registry import Processes
+from tests.deploy.hosts.unit import EXAMPLES, command_line
 from tests.harness import COMMAND, COMMAND_SECONDS, rackmsr, refusal, wait_until
 from tests.support import require
 
-EXAMPLES = Path(__file__).parents[3] / "deploy" / "hosts"
 OPERATOR = "10.77.0.2"
 
 
@@ -42,10 +39,9 @@ class Site:
 
     def start_unit(self, host):
         """What systemd would run."""
-        line = re.search(r"^ExecStart=\S+ (.*)$", (EXAMPLES / "rackmsr.service").read_text(), re.MULTILINE)[1]
-        arguments = shlex.split(line.replace("/etc/rackmsr", str(self.root / host / "etc")))
+        command = self._on(host, command_line(self.root / host / "etc"))
         environment = os.environ | {"RUNTIME_DIRECTORY": str(self.root / host / "run")}
-        service = self.services[host] = subprocess.Popen(self._on(host, arguments), env=environment)
+        service = self.services[host] = subprocess.Popen(command, env=environment)
         self._stack.callback(service.wait, COMMAND_SECONDS)
         self._stack.callback(service.terminate)
 
@@ -53,7 +49,7 @@ class Site:
         return Processes(self.root / host / "run").find(name)
 
     def run(self, *arguments, check=True, **options):
-        command = self._on(OPERATOR, ["--dir", self.admin, *arguments])
+        command = self._on(OPERATOR, [*COMMAND, "--dir", self.admin, *arguments])
         result = subprocess.run(command, capture_output=True, timeout=COMMAND_SECONDS, **options)
         assert not (check and result.returncode), result.stderr
         return result.stdout
@@ -65,8 +61,8 @@ class Site:
         )
         return sum(node["state"] == "up" for node in status["nodes"]) if ready else 0
 
-    def _on(self, host, arguments):
-        return ["ip", "netns", "exec", f"{self._prefix}-{host}", *COMMAND, *arguments]
+    def _on(self, host, command):
+        return ["ip", "netns", "exec", f"{self._prefix}-{host}", *command]
 
     def _namespace(self, name):
         self._ip(f"netns add {self._prefix}-{name}")
