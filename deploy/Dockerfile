@@ -3,13 +3,17 @@
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS dependencies
+# Not by pip, whose compiled modules go by their sources' times, and a copy between stages may round those.
+# As with pip, a file that does not compile is left as it is.
+ENV COMPILE="python3 -m compileall -q -j 0 -x /tests/ --invalidation-mode unchecked-hash"
 # COPY needs one file that exists, and there may be no wheel.
 COPY deploy/Dockerfile deploy/wheels/*.whl /wheels/
 RUN python3 -m venv --without-pip /opt/rackmsr \
     && if ls /wheels/*.whl >/dev/null 2>&1; then \
         python3 -m pip --python /opt/rackmsr/bin/python install --quiet --no-cache-dir --no-index --no-deps \
-            /wheels/*.whl; \
-    fi
+            --no-compile /wheels/*.whl; \
+    fi \
+    && { $COMPILE /opt/rackmsr/lib || true; }
 
 # A layer of its own, so that a change to the code rebuilds only a few megabytes.
 FROM dependencies AS project
@@ -21,7 +25,8 @@ RUN if ls /source/deploy/wheels/project/*.whl >/dev/null 2>&1; then \
         command -v cc || { apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev; }; \
     fi \
     && python3 -m pip --python /opt/rackmsr/bin/python install --quiet --no-cache-dir \
-        --no-warn-script-location --prefix /opt/project "$@"
+        --no-compile --no-warn-script-location --prefix /opt/project "$@" \
+    && { $COMPILE /opt/project/lib || true; }
 
 FROM ${BASE_IMAGE}
 # tc is for --rack-bandwidth. A new volume takes the owner of its mount point, so those are made here.
@@ -30,7 +35,7 @@ RUN { command -v tc || { apt-get update && apt-get install --yes --no-install-re
     && useradd --uid 10001 --user-group --no-create-home --home-dir /nonexistent rackmsr \
     && install --directory --owner rackmsr --group rackmsr --mode 700 \
         /etc/rackmsr /run/rackmsr /var/lib/rackmsr/catalog $(seq --format /var/lib/rackmsr/disk%g 0 31)
-# The official image deletes its compiled modules, and the user cannot write them. pip compiles the rest.
+# The official image deletes its compiled modules, and the user cannot write them.
 RUN python3 -m compileall -q -j 0 -x '/(site-packages|tests?|idle_test)/' \
     "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
 COPY --from=dependencies /opt/rackmsr /opt/rackmsr
