@@ -16,7 +16,12 @@ services:
       init:
         condition: service_completed_successfully
     restart: unless-stopped
+    logging: &logging
+      driver: json-file
+      options: {max-size: 16m, max-file: '2'}
     environment:
+      # A place of our own: the image's default moved in 18, which refuses a volume at the old one.
+      PGDATA: /var/lib/database
       POSTGRES_USER: rackmsr
       POSTGRES_PASSWORD_FILE: /etc/rackmsr/secrets/catalog.password
     healthcheck:
@@ -26,7 +31,7 @@ services:
       start_period: 60s
     volumes:
     - config:/etc/rackmsr:ro
-    - database:/var/lib/postgresql/data
+    - database:/var/lib/database
   coordinator0:
     depends_on: &database
       database:
@@ -40,9 +45,7 @@ services:
     stop_grace_period: 15s
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    logging:
-      driver: json-file
-      options: {max-size: 16m, max-file: '2'}
+    logging: *logging
     dns: [127.0.0.1]
     dns_search: [.]
     ports:

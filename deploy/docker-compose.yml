@@ -12,16 +12,16 @@ x-role: &role
   - ALL
   security_opt:
   - no-new-privileges
-  depends_on:
-    init:
-      condition: service_completed_successfully
-  restart: unless-stopped
-  stop_grace_period: 15s
   logging:
     driver: json-file
     options:
       max-size: 16m
       max-file: '2'
+  depends_on:
+    init:
+      condition: service_completed_successfully
+  restart: unless-stopped
+  stop_grace_period: 15s
   dns:
   - 127.0.0.1
   dns_search:
@@ -34,6 +34,11 @@ services:
     - ALL
     security_opt:
     - no-new-privileges
+    logging:
+      driver: json-file
+      options:
+        max-size: 16m
+        max-file: '2'
     build:
       context: ..
       dockerfile: deploy/Dockerfile

@@ -97,10 +97,12 @@ def test_ports_are_on_loopback_and_nothing_has_a_capability(compose):
     assert sum(len(container.attrs["Mounts"]) - 1 for container in containers) == 18 + 1
 
 
-def test_the_postgresql_overlay_merges_and_configures_two_coordinators(compose, tmp_path):
-    merged = yaml.safe_load(
-        compose("-f", "docker-compose.yml", "-f", "docker-compose.postgres.yml", "config")
-    )
+@pytest.fixture(scope="module")
+def merged(compose):
+    return yaml.safe_load(compose("-f", "docker-compose.yml", "-f", "docker-compose.postgres.yml", "config"))
+
+
+def test_the_postgresql_overlay_merges_and_configures_two_coordinators(merged, tmp_path):
     command = merged["services"]["init"]["command"]
     rackmsr(*(command.split() if isinstance(command, str) else command), "--dir", tmp_path)
     assert (tmp_path / "secrets/catalog.password").read_text().strip()
@@ -110,3 +112,23 @@ def test_the_postgresql_overlay_merges_and_configures_two_coordinators(compose, 
     ]
     assert hosts == ["coordinator0", "coordinator1"]
     assert all("database" in merged["services"][host]["depends_on"] for host in hosts)
+
+
+def test_the_database_is_in_its_volume_wherever_the_image_would_put_it(merged):
+    database = merged["services"]["database"]
+    # Compose 2 writes a mount as a table, and 1.29 as text.
+    mounts = dict(
+        mount.split(":")[:2] if isinstance(mount, str) else (mount["source"], mount["target"])
+        for mount in database["volumes"]
+    )
+    # At the volume's top, as in every volume made so far, and clear of the image's own volumes and checks.
+    assert database["environment"]["PGDATA"] == mounts["database"]
+    assert not mounts["database"].startswith("/var/lib/postgresql")
+
+
+def test_every_log_is_bounded(compose, merged):
+    limits = {"max-size": "16m", "max-file": "2"}
+    assert {name: entry.get("logging", {}).get("options") for name, entry in merged["services"].items()} == (
+        dict.fromkeys(merged["services"], limits)
+    )
+    assert all(c.attrs["HostConfig"]["LogConfig"]["Config"] == limits for c in compose.containers().values())

@@ -75,13 +75,13 @@ def render(options: Options) -> str:
         "pull_policy": "never",
         "cap_drop": ["ALL"],
         "security_opt": ["no-new-privileges"],
+        "logging": {"driver": "json-file", "options": LOG_OPTIONS},
     }
     role = {
         **confined,
         "depends_on": {"init": {"condition": "service_completed_successfully"}},
         "restart": "unless-stopped",
         "stop_grace_period": f"{STOP_SECONDS}s",
-        "logging": {"driver": "json-file", "options": LOG_OPTIONS},
         "dns": [addresses.LOOPBACK],
         "dns_search": ["."],
     }
