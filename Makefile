@@ -3,7 +3,7 @@ BIN := .venv/bin
 KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] setup.py)
 PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
 STUBS ?= proto
-# Tests of live clusters wait a lot, so two run at once. Containers start slowly, and get the machine alone.
+# Tests of live clusters wait a lot, so two run at once.
 JOBS ?= 2
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
@@ -17,8 +17,7 @@ test: .venv/installed-dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
-	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --ignore tests/docker
-	$(BIN)/pytest tests/docker
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile
 endif
 
 chaos: .venv/installed-dev

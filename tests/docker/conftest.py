@@ -1,6 +1,8 @@
 """These tests need a Docker engine and a base image. Without them they skip; in CI, they fail."""
 
+import fcntl
 import io
+from pathlib import Path
 
 import pytest
 
@@ -24,7 +26,8 @@ def built():
     """The engine, and the image of the code under test; or why there is none."""
     try:
         client = connection.connect()
-        with pytest.MonkeyPatch.context() as patch:
+        with Path(__file__).open() as turn, pytest.MonkeyPatch.context() as patch:
+            fcntl.flock(turn, fcntl.LOCK_EX)  # One worker builds, and the others find the image.
             patch.setenv("RACKMSR_BASE_IMAGE", without_compiled_modules(client, images.ensure_base(client)))
             return client, images.ensure(client)
     except NoDocker as error:
