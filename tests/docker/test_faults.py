@@ -1,6 +1,7 @@
 """Faults on real containers. After each, every object reads back and the cluster heals by itself."""
 
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -73,6 +74,34 @@ def test_the_containers_are_confined(cluster, container):
     assert qdiscs(rack).count("rate 100Mbit") == 2
     token = (cluster.dir / "secrets/cluster.token").read_text().strip()
     assert token not in f"{rack.attrs}{rack.logs()}{coordinator.attrs}{coordinator.logs()}"
+
+
+def test_every_log_is_bounded(cluster, engine):
+    own = engine.containers.list(filters={"label": f"{CLUSTER_LABEL}={cluster.launcher.config().id}"})
+    limits = [container.attrs["HostConfig"]["LogConfig"]["Config"] for container in own]
+    assert limits == [{"max-size": "16m", "max-file": "2"}] * 5
+
+
+def test_a_start_compiles_nothing(container):
+    imports = "import rackmsr_cli.main, rackmsr_coordinator.__main__, rackmsr_server.node.service"
+    said = container("rack0").exec_run(["python", "-v", "-c", imports])
+    sources = re.findall(r"^# code object from '?(.*?)'?$", said.output.decode(), re.MULTILINE)
+    assert said.exit_code == 0 and any("asyncio" in source for source in sources)
+    assert [source for source in sources if not source.endswith(".pyc")] == []
+
+
+def test_disk_faults_reach_their_nodes_until_restored(cluster, container):
+    def marks():
+        return container("rack0").exec_run(["ls", "/run/rackmsr/faults"]).output.decode().split()
+
+    cluster.fault("hang", "rack0-node0")
+    cluster.fault("read-only", "rack0")
+    assert marks() == ["rack0-node0.hang", "rack0-node0.read-only", "rack0-node1.read-only"]
+    cluster.fault("restore", "rack0-node0")
+    assert marks() == ["rack0-node1.read-only"]
+    cluster.fault("restore", "rack0")
+    assert marks() == []
+    assert_heals(cluster)
 
 
 def test_a_killed_node_stays_dead_and_a_crashed_one_comes_back(cluster, container):

@@ -1,4 +1,4 @@
-"""Wheels for an image whose Python is older than this one, fetched from a folder that stands for the index."""
+"""Wheels for an image whose Python is older than this one, with a folder for the index."""
 
 import os
 import subprocess
@@ -15,7 +15,8 @@ import sys
 from rackmsr_deploy.containers.dependencies import fetch
 from rackmsr_deploy.errors import DeployError
 try:
-    print(*sorted(wheel.name.partition("-py3")[0] for wheel in fetch([sys.argv[1]], sys.argv[2], "x86_64", "2.36").iterdir()))
+    wheels = fetch([sys.argv[1]], sys.argv[2], "x86_64", "2.36").iterdir()
+    print(*sorted(wheel.name.partition("-py3")[0] for wheel in wheels))
 except DeployError as error:
     sys.exit(str(error))
 """

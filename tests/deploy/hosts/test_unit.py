@@ -110,7 +110,7 @@ from rackmsr_deploy.hosts.supervisor import supervise
 from rackmsr_deploy.processes.registry import Launch
 
 def launch(file):
-    script = ("trap '' TERM; " if file.name == "stuck" else "") + "touch $0.ready; while sleep 0.1; do :; done"
+    script = "[ $0 = stuck ] && trap '' TERM; touch $0.ready; while sleep 0.1; do :; done"
     return Launch(file.name, ["sh", "-c", script, file.name], {}, file.read_text(), ())
 
 root = Path(sys.argv[1])
