@@ -38,9 +38,9 @@ RUN { command -v tc || { apt-get update && apt-get install --yes --no-install-re
 # The official image deletes its compiled modules, and the user cannot write them.
 RUN python3 -m compileall -q -j 0 -x '/(site-packages|tests?|idle_test)/' \
     "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
-COPY --from=dependencies /opt/rackmsr /opt/rackmsr
 ENV PATH=/opt/rackmsr/bin:$PATH RACKMSR_DIR=/etc/rackmsr RUNTIME_DIRECTORY=/run/rackmsr
 USER 10001:10001
 HEALTHCHECK --interval=5s --timeout=10s --start-period=60s CMD ["python", "-m", "rackmsr_deploy.hosts.listening"]
 ENTRYPOINT ["rackmsr"]
+COPY --from=dependencies /opt/rackmsr /opt/rackmsr
 COPY --from=project /opt/project /opt/rackmsr
