@@ -14,6 +14,7 @@ from rackmsr_proto.errors import (
     Unauthenticated,
     Unreachable,
     from_status,
+    names_a_lapse,
 )
 from rackmsr_proto.rpc.methods import Method
 from rackmsr_proto.rpc.network import BlockingLine
@@ -94,7 +95,8 @@ class Transport:
                 self._preferred = (index + 1) % count
                 deadline = deadline or self._clock.monotonic() + self._retry_seconds
                 if not may_repeat() or (failures >= count and self._clock.monotonic() >= deadline):
-                    raise Unreachable(f"{error}. Is the cluster running? `rackmsr up` starts it") from None
+                    hint = "" if names_a_lapse(error) else ". Is the cluster running? `rackmsr up` starts it"
+                    raise Unreachable(f"{error}{hint}") from None
             if failures % count == 0:
                 self._clock.sleep(_RETRY_PAUSE_SECONDS)
 

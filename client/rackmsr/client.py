@@ -20,7 +20,8 @@ from rackmsr.uploads import Uploads
 from rackmsr_proto.errors import InvalidArgument, RackmsrError, Unavailable
 from rackmsr_proto.keys import check_key, check_text
 from rackmsr_proto.rpc import methods
-from rackmsr_proto.rpc.channels import read_credential, read_token
+from rackmsr_proto.rpc.channels import read_token
+from rackmsr_proto.runtime import origin
 from rackmsr_proto.runtime.clock import SYSTEM_CLOCK  # noqa: TID251
 from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS  # noqa: TID251
 from rackmsr_proto.v1 import admin_pb2 as admin
@@ -54,7 +55,7 @@ class Client:
         addresses = coordinators.split(",") if isinstance(coordinators, str) else coordinators
         if not (token.isascii() and token.isprintable()):
             raise InvalidArgument("the token must be one line of ASCII text")
-        ca = read_credential(ca_file) if ca_file else None
+        ca = Path(ca_file).absolute() if ca_file else None
         addresses = [address.strip() for address in addresses]
         if not addresses or not all(address.rpartition(":")[2].isdigit() for address in addresses):
             raise InvalidArgument(f"a coordinator's address is HOST:PORT, not {','.join(addresses)!r}")
@@ -81,6 +82,8 @@ class Client:
             raise Unavailable(f"there is no cluster in {root}. `rackmsr up` starts one") from None
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InvalidArgument(f"cannot use {path} ({error!r}). `rackmsr up` writes it anew") from None
+        if objection := origin.objection(root):
+            raise Unavailable(objection)
         return cls(coordinators, token=read_token(token_file), ca_file=ca_file, retry_seconds=retry_seconds)
 
     def close(self) -> None:

@@ -43,12 +43,12 @@ _LINE_BYTES = 16 << 10
 _READ_BUFFER_BYTES = 512 << 10
 
 
-async def _serve(settings: Settings) -> None:
+async def _serve(settings: Settings, tls: ssl.SSLContext | None) -> None:
     s3_address = listen_address(settings.s3_listen, settings)
     dashboard_address = listen_address(settings.dashboard_listen, settings)
     token = read_token(settings.client_token_file)
     credentials = read_s3_credentials(settings.s3_credentials_file)
-    tls = tls_context(settings)
+    client = await asyncio.to_thread(Client, settings.coordinators, token=token, ca_file=settings.ca_file)
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -58,7 +58,7 @@ async def _serve(settings: Settings) -> None:
         stack.push_async_callback(s3_workers.close)
         stack.push_async_callback(dashboard_workers.close)
         # Closed before the workers, which ends any call that one of them still waits for.
-        store = stack.enter_context(Client(settings.coordinators, token=token, ca_file=settings.ca_file))
+        store = stack.enter_context(client)
         metrics = Metrics()
         s3 = S3Server(store, credentials, s3_workers, metrics)
         dashboard = Dashboard(store, token, dashboard_workers, metrics)
@@ -114,7 +114,8 @@ def main() -> int:
     try:
         if VARIABLE not in os.environ:
             raise InvalidArgument(f"{VARIABLE} is not set. `rackmsr serve gateway` sets it")
-        asyncio.run(_serve(parse_settings(os.environ[VARIABLE])))
+        settings = parse_settings(os.environ[VARIABLE])
+        asyncio.run(_serve(settings, tls_context(settings)))
     except RackmsrError as error:
         print(f"{sys.argv[1]} cannot start: {error}", file=sys.stderr)
         return 1

@@ -9,6 +9,7 @@ from typing import Any, get_origin
 
 from rackmsr import InvalidArgument
 from rackmsr_gateway.s3.protocol.signatures import Credentials
+from rackmsr_proto.rpc import tls
 from rackmsr_proto.rpc.channels import read_credential
 
 VARIABLE = "RACKMSR_SETTINGS"
@@ -59,8 +60,24 @@ def read_s3_credentials(path: str) -> Credentials:
 
 
 def tls_context(settings: Settings) -> ssl.SSLContext | None:
+    """One that hands each new connection to the newest certificate. Reads files, so it is not for a loop."""
     if not settings.certificate_file:
         return None
+    first = newest = _load_context(settings)
+
+    def renew() -> None:
+        nonlocal newest
+        newest = _load_context(settings)
+
+    def choose(connection: ssl.SSLObject | ssl.SSLSocket, *_: object) -> None:
+        connection.context = newest
+
+    tls.follow(settings.ca_file, settings.certificate_file, settings.key_file).on_renewal.append(renew)
+    first.sni_callback = choose  # Called for a client that names no server too.
+    return first
+
+
+def _load_context(settings: Settings) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     try:
         # With no password given, OpenSSL would wait for one at the terminal.

@@ -92,6 +92,11 @@ _KINDS: tuple[type[RackmsrError], ...] = (
 )
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 _NO_ANSWER = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED)
+# By what gRPC's TLS library says. It does not tell a certificate's dates from its CA's.
+_LAPSES = {
+    "certificate has expired": "its certificate or the CA has expired: `rackmsr up` or `init` renews them",
+    "certificate is not yet valid": "its certificate or the CA is not yet valid: check the clocks",
+}
 
 Trailers = tuple[tuple[str, str | bytes], ...]
 
@@ -134,8 +139,16 @@ def blame(error: grpc.RpcError, peer: str) -> PeerFault:
     return peer_failed(peer, str(cause) if isinstance(cause, Unreachable) else f"{peer}: {cause}")
 
 
+def names_a_lapse(error: Unreachable) -> bool:
+    """Whether the peer is there, and only the dates of its certificate stand in the way."""
+    return any(lapse in str(error) for lapse in _LAPSES.values())
+
+
 def _cause(detail: str) -> str:
     """The telling end of gRPC's account of a broken connection."""
+    for sign, lapse in _LAPSES.items():
+        if sign in detail:
+            return lapse
     if "handshake" in detail.lower():
         return "TLS handshake failed: check the CA, and that both ends use TLS"
     return detail.rpartition(": ")[2].strip().lower() or "no reason given"

@@ -80,6 +80,12 @@ def read_credential(path: str | os.PathLike[str]) -> bytes:
     return contents
 
 
+def is_whole_pem(contents: bytes) -> bool:
+    """False for a file that is still being written. Parsers pass over a last block that is cut short."""
+    last_block = contents.rpartition(b"-----BEGIN ")[2]
+    return b"-----" in last_block.partition(b"-----END ")[2]
+
+
 def read_token(path: str | os.PathLike[str]) -> str:
     token = read_credential(path).decode("utf-8-sig", errors="replace").strip()
     if not (token.isascii() and token.isprintable()):

@@ -4,7 +4,8 @@ from typing import Any
 
 import grpc
 
-from rackmsr_proto.rpc import channels, methods
+from rackmsr_proto.errors import peer_failed
+from rackmsr_proto.rpc import channels, methods, tls
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.rpc.methods import Method
 from rackmsr_proto.rpc.network import Call, Line, Request
@@ -18,18 +19,20 @@ class GrpcNetwork:
     def __init__(self, settings: Settings, spawn: Spawn) -> None:
         self.authorization = channels.bearer(channels.read_token(settings.cluster_token_file))
         self.spawn = spawn
-        self._tls = None
-        if settings.ca_file:
-            files = (settings.ca_file, settings.key_file, settings.certificate_file)
-            self._tls = grpc.ssl_channel_credentials(*map(channels.read_credential, files))
+        self.name = settings.name
+        self._certificates = tls.of_role(settings)
+
+    @property
+    def chain(self) -> tls.Chain | None:
+        return self._certificates.chain if self._certificates else None
+
+    @property
+    def certificate_end(self) -> float:
+        """The Unix time at which the certificate in use or its CA ends, whichever is first; 0 without TLS."""
+        return chain.end if (chain := self.chain) else 0.0
 
     def line(self, name: str, address: str) -> Line:
         return _Line(self, name, address)
-
-    def connect(self, address: str) -> grpc.aio.Channel:
-        if self._tls:
-            return grpc.aio.secure_channel(address, self._tls, channels.CLIENT_OPTIONS)
-        return grpc.aio.insecure_channel(address, channels.CLIENT_OPTIONS)
 
 
 class _Line:
@@ -38,6 +41,7 @@ class _Line:
         self._name = name
         self._address = address
         self._channel: grpc.aio.Channel | None = None
+        self._chain: tls.Chain | None = None
         self._callables: dict[Method[Any, Any], Any] = {}
 
     def start(self, method: Method[Any, Any], request: Request | None, timeout: float | None) -> Call:
@@ -54,13 +58,32 @@ class _Line:
             await self._channel.close(grace)
 
     def _callable(self, method: Method[Any, Any]) -> Any:
-        # A failed channel would refuse calls until its back-off ends; a new one tries at once.
-        if self._channel is None or self._channel.get_state() is grpc.ChannelConnectivity.TRANSIENT_FAILURE:
-            if self._channel:
-                self._network.spawn(self._channel.close(_CLOSE_GRACE_SECONDS))
-            self._channel = self._network.connect(self._address)
-            self._callables.clear()
+        state = self._channel.get_state() if self._channel else None
+        if state is not grpc.ChannelConnectivity.READY:
+            self._prepare(state)
         if method not in self._callables:
             create = getattr(self._channel, method.shape)
             self._callables[method] = create(method.path, methods.serialize, method.parse_reply)
         return self._callables[method]
+
+    def _prepare(self, state: grpc.ChannelConnectivity | None) -> None:
+        """For a new connection. One that stands is left alone: only a handshake needs a certificate."""
+        chain = self._network.chain
+        if chain and (lapse := chain.lapse()):
+            # The peer would hang up, and not say why.
+            whose = f"the certificate of {self._network.name} or its CA"
+            raise peer_failed(self._name, f"{self._name} is out of reach: {whose} {lapse}")
+        is_outdated = state is grpc.ChannelConnectivity.IDLE and chain is not self._chain
+        # A failed channel would refuse calls until its back-off ends; a new one tries at once.
+        if is_outdated or state in (None, grpc.ChannelConnectivity.TRANSIENT_FAILURE):
+            if self._channel:
+                self._network.spawn(self._channel.close(_CLOSE_GRACE_SECONDS))
+            self._channel, self._chain = _connect(self._address, chain), chain
+            self._callables.clear()
+
+
+def _connect(address: str, chain: tls.Chain | None) -> grpc.aio.Channel:
+    if chain is None:
+        return grpc.aio.insecure_channel(address, channels.CLIENT_OPTIONS)
+    credentials = grpc.ssl_channel_credentials(chain.ca, chain.key, chain.certificate)
+    return grpc.aio.secure_channel(address, credentials, channels.CLIENT_OPTIONS)

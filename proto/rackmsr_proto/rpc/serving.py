@@ -15,7 +15,7 @@ from grpc_reflection.v1alpha import reflection
 
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError, Unauthenticated, Unreachable, to_status
-from rackmsr_proto.rpc import channels
+from rackmsr_proto.rpc import channels, tls
 from rackmsr_proto.rpc.methods import Method, serialize
 from rackmsr_proto.v1.settings_pb2 import Settings
 
@@ -59,19 +59,15 @@ def check_exposure(settings: Settings) -> None:
 
 def _bind(server: grpc.aio.Server, settings: Settings) -> None:
     try:
-        if not settings.ca_file:
+        if not (certificates := tls.of_role(settings)):
             server.add_insecure_port(settings.listen)
             return
-        files = (settings.ca_file, settings.key_file, settings.certificate_file)
-        ca, key, certificate = map(channels.read_credential, files)
         # Clients have a token but no certificate, and they talk to coordinators only.
         mutual = not settings.HasField("coordinator")
-        tls = grpc.ssl_server_credentials([(key, certificate)], ca if mutual else None, mutual)
-        server.add_secure_port(settings.listen, tls)
+        server.add_secure_port(settings.listen, certificates.server_credentials(mutual=mutual))
     except RuntimeError:
         causes = "the port is taken or the address is not this host's"
-        also = ", or the certificate and key do not match" if settings.ca_file else ""
-        raise RackmsrError(f"cannot listen on {settings.listen}: {causes}{also}") from None
+        raise RackmsrError(f"cannot listen on {settings.listen}: {causes}") from None
 
 
 class _Gate(grpc.aio.ServerInterceptor):

@@ -15,6 +15,7 @@ import uvloop
 from google.protobuf import json_format
 
 from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.rpc import tls
 from rackmsr_proto.rpc.chores import Chores
 from rackmsr_proto.rpc.grpc_network import GrpcNetwork
 from rackmsr_proto.rpc.peers import Peers
@@ -45,6 +46,7 @@ def run(role: Role) -> None:
         )
     try:
         check_exposure(settings)
+        tls.of_role(settings)  # The first reading, off the event loop.
         uvloop.run(_serve(role, settings))
     except (RackmsrError, OSError) as error:
         sys.exit(f"{settings.name} cannot run: {error}")
