@@ -2,15 +2,26 @@
 
 import logging
 import os
+import sys
 import time
+from typing import TextIO
 
 from rackmsr_proto.rpc.channels import request_id
+from rackmsr_proto.runtime import log_file
+
+
+class _Handler(logging.StreamHandler[TextIO]):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk costs the line, and not also a traceback that cannot be written either."""
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
 
 
 def start_logging(process_name: str) -> None:
     """To standard error. RACKMSR_DEBUG adds a line for each read and each refused call."""
     layout = "{asctime}.{msecs:03.0f}Z {levelname} {process_name} [{request_id}] {message}"
-    handler = logging.StreamHandler()
+    log_file.keep_bounded()
+    handler = _Handler()
     handler.formatter = logging.Formatter(
         layout, "%Y-%m-%dT%H:%M:%S", "{", defaults={"process_name": process_name}
     )
