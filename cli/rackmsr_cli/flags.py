@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from rackmsr_deploy.lifecycle.launcher import Cluster
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
+Renew = Annotated[
+    bool, Option("--renew-certificates", help="Give every host a new certificate now. Nothing restarts.")
+]
 Version = Annotated[bool, Option("--version", help="Print the version.")]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.waiting import wait_for
+from rackmsr_proto.runtime import origin
 
 # Another command may be building an image.
 _LOCK_SECONDS = 900.0
@@ -51,7 +52,8 @@ class Folder:
         self.ca = self.secrets / "ca.pem"
         self.ca_key = self.secrets / "ca.key"
         self.copy_note = self.root / "COPY.txt"
-        self._inventory = self.root / "inventory.json"
+        self._inventory = self.root / origin.INVENTORY
+        self._stamp = self.root / origin.STAMP
 
     def certificate(self, host: str) -> Path:
         return self.secrets / "tls" / f"{host}.pem"
@@ -62,6 +64,12 @@ class Folder:
     def log(self, name: str) -> Path:
         return self.logs / f"{name}.log"
 
+    def from_run(self, path: Path) -> str:
+        """`path` for a process that works in `run`, in a form that stays true if this folder is renamed."""
+        if self.run.is_symlink() or not path.is_relative_to(self.root):
+            return str(path)
+        return str(".." / path.relative_to(self.root))
+
     def inventory(self) -> Inventory | None:
         try:
             return Inventory(**json.loads(self._inventory.read_bytes()))
@@ -70,6 +78,10 @@ class Folder:
 
     def record(self, inventory: Inventory) -> None:
         write_private(self._inventory, json.dumps(asdict(inventory), indent=2).encode())
+
+    def stamp(self) -> None:
+        """Note that the cluster is this very folder's, so that a copy can tell that it is one."""
+        write_private(self._stamp, origin.stamp(self.root))
 
     def check_unused(self) -> None:
         """A new cluster must not adopt files that `destroy` would later take for its own."""
@@ -103,7 +115,7 @@ class Folder:
     def _own(self) -> list[Path]:
         # The configuration goes last, so that a destroy that is cut short can be run again.
         folders = [self.data, self.logs, self.run, self.hosts, self.secrets]
-        return [*folders, self.client, self._inventory, self.config]
+        return [*folders, self.client, self._inventory, self._stamp, self.config]
 
 
 def write_private(path: Path, contents: bytes) -> None:

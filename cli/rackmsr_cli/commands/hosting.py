@@ -6,8 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rackmsr_cli.cluster_flags import ClusterFlags, ShapeFlags
-from rackmsr_cli.flags import Local
+from rackmsr_cli.flags import Local, Renew
 from rackmsr_cli.output import printable
+from rackmsr_deploy.errors import DeployError
+from rackmsr_proto.runtime import origin
 
 
 class Role(StrEnum):
@@ -25,12 +27,13 @@ def init(
     new_catalog_password: Annotated[
         bool, Option("--new-catalog-password", help="Make secrets/catalog.password, unless it is there.")
     ] = False,
+    renew: Renew = False,
 ) -> None:
     """Complete cluster.toml and make the secrets; start nothing.
 
     For a topology on your own hosts, writes the folder that each of them needs.
     """
-    config = where.cluster().init(cluster.options(), new_catalog_password=new_catalog_password)
+    config = where.cluster().init(cluster.options(), new_catalog_password=new_catalog_password, renew=renew)
     print(f"Cluster {config.id} is configured in {printable(str(where.root))}.")
     if config.driver == "hosts":
         print("Copy each of these folders to its host, and run `rackmsr serve host` on it there:")
@@ -53,6 +56,8 @@ def serve(
     """
     from rackmsr_deploy.hosts.serving import serve
 
+    if origin.is_displaced(where.root) and (source := origin.original(where.root)):
+        raise DeployError(f"{where.root} is a copy of {source}. `rackmsr init` makes it a cluster of its own")
     serve(where.root, role.value, name)
 
 

@@ -9,8 +9,9 @@ from typer import Argument, Option
 from rackmsr import PreconditionFailed
 from rackmsr_cli import output
 from rackmsr_cli.cluster_flags import ClusterFlags
-from rackmsr_cli.flags import Local
+from rackmsr_cli.flags import Local, Renew
 from rackmsr_cli.output import counted, printable, warn
+from rackmsr_proto.runtime import origin
 
 
 class Fault(StrEnum):
@@ -36,14 +37,16 @@ _DONE = {
 }
 
 
-def up(cluster: ClusterFlags, where: Local) -> None:
+def up(cluster: ClusterFlags, where: Local, renew: Renew = False) -> None:
     """Start a cluster in the background, or start it again with its data.
 
     Flags that tune a cluster are kept in its cluster.toml. Its code cannot change.
     """
     began = time.monotonic()
     with output.working("Starting the cluster"):
-        ready = where.cluster().up(cluster.options())
+        ready = where.cluster().up(cluster.options(), renew=renew)
+    if ready.copied_from:
+        warn(f"this was a copy of {ready.copied_from}. It now has ports and tokens of its own")
     for name, address in ready.moved.items():
         warn(f"the port of {name} was taken, so it is now at {address}")
     for name, why in ready.down.items():
@@ -86,11 +89,16 @@ def down(
     destroy: Annotated[bool, Option("--destroy", help="Delete its data, secrets and logs too.")] = False,
 ) -> None:
     """Stop a cluster. Its data stays, unless destroyed."""
+    source = origin.original(where.root)
     with output.working("Stopping the cluster"):
         left = where.cluster().down(destroy=destroy)
     for place in left:
         warn(f"{place} is outside the cluster's folder, so it was left as it is")
-    print("Destroyed the cluster." if destroy else "Stopped. `rackmsr up` starts it again with its data.")
+    if source:
+        done = "Destroyed this copy" if destroy else "Nothing runs from this copy"
+        print(f"{done}. The original, {printable(str(source))}, was left as it is.")
+    else:
+        print("Destroyed the cluster." if destroy else "Stopped. `rackmsr up` starts it again with its data.")
 
 
 def fault(

@@ -92,6 +92,25 @@ def move(config: Config, member: Member) -> None:
         _add_gateway(config)
 
 
+def avoid_ports(config: Config, other: Config) -> None:
+    """Change every port that `other` has too, keeping the hosts."""
+    taken = _ports(other)
+    free = addresses.free_ports(taken | _ports(config))
+
+    def away(address: str) -> str:
+        return (
+            f"{address.rpartition(':')[0]}:{next(free)}" if addresses.split(address)[1] in taken else address
+        )
+
+    config.coordinators = {name: away(address) for name, address in config.coordinators.items()}
+    if config.gateway:
+        config.gateway = Gateway(s3=away(config.gateway.s3), dashboard=away(config.gateway.dashboard))
+    for rack in config.racks.values():
+        rack.relayer = away(rack.relayer)
+        for node in rack.nodes.values():
+            node.address = away(node.address)
+
+
 def publish(config: Config, name: str) -> None:
     """Give a container's port a place on this machine's loopback."""
     config.published[name] = next(addresses.free_ports(config.published.values()))
@@ -222,8 +241,11 @@ def _address(config: Config, container: str, port: int) -> str:
         raise DeployError("on your own hosts you choose the addresses: add it to cluster.toml")
     if config.driver == "docker":
         return f"{container}:{port}"
-    used = {addresses.split(address)[1] for member in config.members() for address in member.addresses}
-    return f"{addresses.LOOPBACK}:{next(addresses.free_ports(used))}"
+    return f"{addresses.LOOPBACK}:{next(addresses.free_ports(_ports(config)))}"
+
+
+def _ports(config: Config) -> set[int]:
+    return {addresses.split(address)[1] for member in config.members() for address in member.addresses}
 
 
 def _next_name(stem: str, taken: Iterable[str]) -> str:

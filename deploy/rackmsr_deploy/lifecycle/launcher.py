@@ -1,8 +1,10 @@
 """Up, down, faults, growing and shrinking: what the commands do to a cluster, through its driver."""
 
 import os
-from contextlib import suppress
-from dataclasses import dataclass
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rackmsr import Client
@@ -13,13 +15,17 @@ from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.driver import Driver, Started
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder, Inventory
-from rackmsr_deploy.lifecycle import readiness, saving
+from rackmsr_deploy.lifecycle import copies, readiness, saving
 from rackmsr_deploy.local.driver import LocalDriver
 from rackmsr_deploy.processes import launch
 from rackmsr_deploy.processes.registry import DISK_FAULTS, HELD
 from rackmsr_deploy.secrets import credentials
+from rackmsr_proto.rpc import tls
+from rackmsr_proto.runtime import origin
 
 _ON_HOSTS = "this cluster runs on its own hosts: there, `rackmsr serve` or its systemd unit runs each role"
+# By then, processes that run on have looked at their new certificates.
+_RENEWAL_SECONDS = 1.5 * tls.LOOK_SECONDS
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Ready:
     down: dict[str, str]
     # New addresses of members whose ports were taken.
     moved: dict[str, str]
+    # The folder of which this one was a copy until now.
+    copied_from: Path | None = None
 
 
 class Cluster:
@@ -41,33 +49,40 @@ class Cluster:
     def config(self) -> Config:
         return toml_file.read(self.folder.config)
 
-    def init(self, options: Options, *, new_catalog_password: bool = False) -> Config:
+    def init(self, options: Options, *, new_catalog_password: bool = False, renew: bool = False) -> Config:
         """Write the configuration and the secrets, and for real hosts a folder for each; start nothing."""
         self.folder.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self.folder.locked():
             config = saving.configure(self.folder, options)
+            if renew:
+                saving.check_renewable(config)
+            copies.separate(self.folder, config)
             if new_catalog_password:
                 credentials.generate(self.folder.catalog_password)
-            saving.save(self.folder, config, options.catalog, for_compose=True)
+            saving.save(self.folder, config, options.catalog, for_compose=True, renew=renew)
             return config
 
-    def up(self, options: Options) -> Ready:
-        """Start what is not running, and return when the coordinator sees it."""
+    def up(self, options: Options, *, renew: bool = False) -> Ready:
+        """Start what is not running, and return when the coordinator sees it. `renew` is of certificates."""
         had_folder = self.folder.root.exists()
         self.folder.root.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self.folder.locked():
             is_new = not self.folder.config.exists()
             try:
                 config = saving.configure(self.folder, options)
+                if renew:
+                    saving.check_renewable(config)
+                copied_from = copies.separate(self.folder, config)
                 driver = self._driver(config.driver, config.id)
             except BaseException:
                 if not had_folder:
                     with suppress(OSError):
                         self.folder.root.rmdir()
                 raise
-            started = Started()
+            started, certificates = Started(), self._certificates()
             try:
-                saving.save(self.folder, config, options.catalog)
+                saving.save(self.folder, config, options.catalog, renew=renew)
+                self.folder.stamp()
                 started = self._start(driver, config, config.members())
                 if config.coordinators.keys() <= started.failures.keys():
                     started.check(config.coordinators)
@@ -80,11 +95,17 @@ class Cluster:
                 else:
                     driver.stop([member for member in config.members() if member.name in started.names])
                 raise
-            return self._ready(driver, config, started)
+            if certificates and certificates != self._certificates():
+                time.sleep(_RENEWAL_SECONDS)
+            return replace(self._ready(driver, config, started), copied_from=copied_from)
 
     def down(self, *, destroy: bool = False) -> list[str]:
         """Stop everything. Returns the places outside the folder where a destroyed cluster left data."""
         with self.folder.locked():
+            if origin.original(self.folder.root):  # All that its records name is the original's.
+                if destroy:
+                    self.folder.destroy()
+                return []
             inventory = self.folder.inventory() or saving.inventory(self.folder, self.config())
             driver = self._driver(inventory.driver, inventory.id)
             driver.stop()
@@ -98,7 +119,7 @@ class Cluster:
 
     def fault(self, kind: str, *targets: str) -> int:
         """Inject or undo a fault. Returns how many shards `corrupt` damaged."""
-        with self.folder.locked():
+        with self._changing():
             config = self.config()
             driver = self._driver(config.driver, config.id)
             members = list(dict.fromkeys(member for target in targets for member in config.select(target)))
@@ -125,14 +146,14 @@ class Cluster:
 
     def add_node(self, rack: str) -> list[str]:
         """Returns the names of the new nodes."""
-        with self.folder.locked():
+        with self._changing():
             config = self.config()
             if rack not in config.racks:
                 raise DeployError(f"there is no rack {rack!r}. The cluster has {', '.join(config.racks)}")
             return self._grow(config, rack)
 
     def add_rack(self) -> list[str]:
-        with self.folder.locked():
+        with self._changing():
             return self._grow(self.config(), None)
 
     def received_bytes(self, hosts: list[str]) -> list[int]:
@@ -147,7 +168,7 @@ class Cluster:
             raise DeployError(f"{target} is not a {'rack' if rack else 'node'}")
         with Client.open(self.folder.root) as client:
             report = client.drain(target)
-        with self.folder.locked():
+        with self._changing():
             config = self.config()
             if target not in config.retired:
                 builder.retire(config, target)
@@ -160,7 +181,7 @@ class Cluster:
 
     def move_catalog(self, url: str) -> None:
         """Copy the SQLite catalog to PostgreSQL with the coordinator stopped, and use it from then on."""
-        with self.folder.locked():
+        with self._changing():
             config = self.config()
             try:
                 bare, password = catalog_url.split_password(url)
@@ -189,6 +210,17 @@ class Cluster:
             finally:
                 if was_running:
                     self._revive(driver, config, coordinators)
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """The lock, for a change to a cluster that has to be this folder's own."""
+        with self.folder.locked():
+            if objection := origin.objection(self.folder.root):
+                raise DeployError(objection)
+            yield
+
+    def _certificates(self) -> dict[Path, bytes]:
+        return {path: path.read_bytes() for path in self.folder.secrets.rglob("*.pem")}
 
     def _driver(self, kind: str, cluster_id: str) -> Driver:
         if kind == "hosts":

@@ -25,17 +25,35 @@ def configure(folder: Folder, options: Options) -> Config:
     return builder.configure(existing, options)
 
 
-def save(folder: Folder, config: Config, catalog: str | None = None, *, for_compose: bool = False) -> None:
+def check_renewable(config: Config) -> None:
+    if not config.tls.enabled:
+        raise DeployError("this cluster has no certificates to renew. `--tls` turns TLS on")
+    if config.tls.certificate_file:
+        raise DeployError(
+            f"this cluster's certificates are your own. Replace {config.tls.certificate_file} and its key, "
+            "and run this without --renew-certificates"
+        )
+
+
+def save(
+    folder: Folder,
+    config: Config,
+    catalog: str | None = None,
+    *,
+    for_compose: bool = False,
+    renew: bool = False,
+) -> None:
     """Write cluster.toml and all that follows from it. `catalog` is a URL that may hold a password.
 
     With `for_compose`, Compose names the containers itself, and clients run among them.
+    With `renew`, every host gets a new certificate.
     """
     # A copy lacks secrets on purpose, and new ones would cut its host off.
     is_original = not folder.copy_note.exists()
     if not folder.config.exists():
         toml_file.write(folder.config, config)
     if is_original:
-        credentials.ensure(folder, config)
+        credentials.ensure(folder, config, renew=renew)
     if catalog:
         credentials.keep_catalog_password(folder, catalog)
     toml_file.write(folder.config, config)

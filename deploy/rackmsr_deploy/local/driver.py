@@ -2,6 +2,9 @@
 
 import os
 import subprocess
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
 
 import psutil
 
@@ -11,8 +14,9 @@ from rackmsr_deploy.driver import Started
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.processes import disks, forking, launch
-from rackmsr_deploy.processes.registry import Held, Processes
+from rackmsr_deploy.processes.registry import Held, Launch, Processes
 from rackmsr_deploy.waiting import wait_for
+from rackmsr_proto.runtime import log_file
 
 MOVER = "rackmsr_coordinator.catalog.move"
 
@@ -21,7 +25,6 @@ _START_SECONDS = 60.0
 _START_SECONDS_EACH = 3.0
 _ISOLATE_SECONDS = 10.0
 _PORT_ATTEMPTS = 5
-_LOG_BYTES = 16 << 20
 _LAST_WORDS_BYTES = 4096
 
 
@@ -88,6 +91,11 @@ class LocalDriver:
     def received_bytes(self, hosts: list[str]) -> list[int]:
         return []
 
+    def _prepare(self, config: Config, member: Member) -> Launch:
+        prepared = launch.prepare(self._folder, config, member, self._folder.from_run)
+        prepared.environment[log_file.VARIABLE] = self._folder.from_run(self._folder.log(member.name))
+        return prepared
+
     def _due(self, config: Config, names: set[str]) -> list[Member]:
         return [
             member
@@ -95,7 +103,7 @@ class LocalDriver:
             if member.name in names
             and not (
                 self._processes.find(member.name)
-                and self._processes.digest(member.name) == launch.prepare(self._folder, config, member).digest
+                and self._processes.digest(member.name) == self._prepare(config, member).digest
             )
         ]
 
@@ -106,16 +114,12 @@ class LocalDriver:
 
     def _launch(self, config: Config, members: list[Member]) -> dict[Member, str]:
         """Start them all at once. Returns why some did not come to serve."""
-        self._folder.logs.mkdir(exist_ok=True)
-        launches = {member: launch.prepare(self._folder, config, member) for member in members}
+        launches = {member: self._prepare(config, member) for member in members}
         for each in launches.values():
             forking.prepare(each.modules, each.full_environment())
         # Racks first: they load sooner, and a coordinator then finds them at its first look.
         for member in sorted(members, key=lambda member: not member.rack):
-            path = self._folder.log(member.name)
-            if path.exists() and path.stat().st_size > _LOG_BYTES:
-                path.replace(path.with_suffix(".log.old"))
-            with path.open("ab") as log:
+            with _open_log(self._folder.log(member.name)) as log:
                 self._processes.fork(launches[member], log)
 
         pending, failed = list(members), {}
@@ -150,14 +154,24 @@ class LocalDriver:
         return all(addresses.split(address)[1] in own for address in member.addresses)
 
     def _last_words(self, name: str) -> str:
-        with self._folder.log(name).open("rb") as log:
+        with suppress(OSError), self._folder.log(name).open("rb") as log:
             log.seek(max(0, log.seek(0, os.SEEK_END) - _LAST_WORDS_BYTES))
             return last_line(log.read())
+        return f"it ended, and could write no log in {self._folder.logs}"
 
 
 def last_line(output: bytes) -> str:
     lines = output.decode(errors="replace").strip().splitlines()
     return lines[-1].strip() if lines else "it ended without a word"
+
+
+def _open_log(path: Path) -> IO[bytes]:
+    """A full disk must not keep a process from starting. It opens the file itself once there is room."""
+    try:
+        path.parent.mkdir(exist_ok=True)
+        return path.open("ab")
+    except OSError:
+        return Path(os.devnull).open("ab")
 
 
 def _is_taken(member: Member) -> bool:

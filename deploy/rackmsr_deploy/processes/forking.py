@@ -17,7 +17,7 @@ from typing import IO
 _TEMPLATE = "rackmsr_deploy.processes.template"
 # Variables that act while modules load. A template serves only the processes that agree with it on these.
 _READ_EARLY = ("PYTHON", "LD_", "MALLOC_", "GLIBC_", "GRPC_", "PROTOCOL_BUFFERS_", "OPENBLAS_", "RACKMSR_")
-_READ_LATE = ("RACKMSR_SETTINGS", "PGPASSWORD")
+_READ_LATE = ("RACKMSR_SETTINGS", "RACKMSR_LOG_FILE", "PGPASSWORD")
 # Generous: a template may still be loading, on a small and busy machine.
 _ANSWER_SECONDS = 60.0
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from google.protobuf.json_format import MessageToJson
@@ -30,6 +31,9 @@ _LATE_IMPORTS = {
 # No role uses BLAS, and its idle threads would cost every process start-up time and memory.
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
 
+# How a path is written in a process's settings.
+Spell = Callable[[Path], str]
+
 
 def data_dir(folder: Folder, config: Config, member: Member) -> Path:
     """A node's data folder, or the one with a coordinator's SQLite catalog."""
@@ -38,15 +42,15 @@ def data_dir(folder: Folder, config: Config, member: Member) -> Path:
     return folder.root / (config.node(member).data_dir or Path(config.data_dir, member.name))
 
 
-def catalog_location(folder: Folder, config: Config) -> str:
+def catalog_location(folder: Folder, config: Config, spell: Spell = str) -> str:
     """The SQLite file, or the PostgreSQL URL."""
     if config.catalog != catalog_url.SQLITE:
         return config.catalog
-    return str(data_dir(folder, config, config.members()[0]) / "catalog.sqlite")
+    return spell(data_dir(folder, config, config.members()[0]) / "catalog.sqlite")
 
 
-def catalog(folder: Folder, config: Config) -> str:
-    location = catalog_location(folder, config)
+def catalog(folder: Folder, config: Config, spell: Spell = str) -> str:
+    location = catalog_location(folder, config, spell)
     return f"sqlite:///{location}" if config.catalog == catalog_url.SQLITE else location
 
 
@@ -55,7 +59,7 @@ def python(module: str, *arguments: str) -> list[str]:
     return [sys.executable, "-P", "-m", module, *arguments]
 
 
-def prepare(folder: Folder, config: Config, member: Member) -> Launch:
+def prepare(folder: Folder, config: Config, member: Member, spell: Spell = str) -> Launch:
     secrets = credentials.needed_by(folder, config, [member])
     if not (config.id and config.code.coefficients):
         raise DeployError(f"{folder.config} has no id or no coefficients yet. Run `rackmsr init`")
@@ -65,20 +69,26 @@ def prepare(folder: Folder, config: Config, member: Member) -> Launch:
     if folder.catalog_password in secrets:
         environment["PGPASSWORD"] = folder.catalog_password.read_text("utf-8-sig").rstrip("\r\n")
     if member.role == "gateway":
-        text = essence = json.dumps(_gateway_settings(folder, config, member))
+        text = essence = json.dumps(_gateway_settings(folder, config, member, spell))
     else:
-        settings = _settings(folder, config, member)
+        settings = _settings(folder, config, member, spell)
         text = MessageToJson(settings, indent=None)
         if member.role == "coordinator":
             # A running coordinator learns of new nodes by a call, and need not restart for them.
             settings.coordinator.ClearField("racks")
         essence = MessageToJson(settings, sort_keys=True)
-    digest = hashlib.sha256(b"\0".join([essence.encode(), *(path.read_bytes() for path in secrets)]))
+    # A process follows its certificate's files as it runs.
+    read_once = [
+        path for path in secrets if str(path) not in _tls_files(folder, config, member, str).values()
+    ]
+    digest = hashlib.sha256(b"\0".join([essence.encode(), *(path.read_bytes() for path in read_once)]))
     environment["RACKMSR_SETTINGS"] = text
     package = _MODULES[member.role]
     modules = (f"{package}.__main__", *_LATE_IMPORTS.get(member.role, []))
     if member.role == "coordinator" and not data_dir(folder, config, member).exists():
         modules += ("alembic.command",)  # Only a new or outdated catalog needs it.
+    if config.tls.enabled:
+        modules += ("rackmsr_proto.rpc.validity",)
     return Launch(member.name, python(package, member.name), environment, digest.hexdigest(), modules)
 
 
@@ -88,53 +98,55 @@ def listen(address: str) -> str:
     return address if addresses.as_ip(host) or addresses.is_loopback(host) else f"0.0.0.0:{port}"
 
 
-def _tls_files(folder: Folder, config: Config, member: Member) -> dict[str, str]:
+def _tls_files(folder: Folder, config: Config, member: Member, spell: Spell) -> dict[str, str]:
     files = {
         "ca_file": folder.ca,
         "certificate_file": folder.certificate(member.host),
         "key_file": folder.key(member.host),
     }
-    return {name: str(path) if config.tls.enabled else "" for name, path in files.items()}
+    return {name: spell(path) if config.tls.enabled else "" for name, path in files.items()}
 
 
-def _gateway_settings(folder: Folder, config: Config, member: Member) -> dict[str, object]:
+def _gateway_settings(folder: Folder, config: Config, member: Member, spell: Spell) -> dict[str, object]:
     return {
         "name": member.name,
         "s3_listen": listen(member.addresses[0]),
         "dashboard_listen": listen(member.addresses[1]),
         "coordinators": list(config.coordinators.values()),
-        "client_token_file": str(folder.client_token),
-        "s3_credentials_file": str(folder.s3_credentials),
+        "client_token_file": spell(folder.client_token),
+        "s3_credentials_file": spell(folder.s3_credentials),
         "insecure": config.insecure,
-        **_tls_files(folder, config, member),
+        **_tls_files(folder, config, member, spell),
     }
 
 
-def _settings(folder: Folder, config: Config, member: Member) -> Settings:
+def _settings(folder: Folder, config: Config, member: Member, spell: Spell) -> Settings:
     settings = Settings(
         name=member.name,
         listen=listen(member.address),
         cluster_id=config.id,
-        cluster_token_file=str(folder.cluster_token),
+        cluster_token_file=spell(folder.cluster_token),
         insecure=config.insecure,
     )
-    for name, path in _tls_files(folder, config, member).items():
+    for name, path in _tls_files(folder, config, member, spell).items():
         setattr(settings, name, path)
     if member.role == "node":
         capacity = config.node(member).capacity_bytes
-        settings.node.data_dir = str(data_dir(folder, config, member))
+        settings.node.data_dir = spell(data_dir(folder, config, member))
         if config.driver != "docker":  # There, a node's volume is always mounted.
             home = folder.run if config.driver == "local" else folder.root / config.data_dir
-            settings.node.mount_file = str(home / f"{member.name}.mount")
+            settings.node.mount_file = spell(home / f"{member.name}.mount")
         settings.node.capacity_bytes = config.tuning.node_capacity_bytes if capacity is None else capacity
     elif member.role == "relayer":
         settings.relayer.rack = member.rack
     else:
-        settings.coordinator.CopyFrom(_coordinator_settings(folder, config, member))
+        settings.coordinator.CopyFrom(_coordinator_settings(folder, config, member, spell))
     return settings
 
 
-def _coordinator_settings(folder: Folder, config: Config, member: Member) -> CoordinatorSettings:
+def _coordinator_settings(
+    folder: Folder, config: Config, member: Member, spell: Spell
+) -> CoordinatorSettings:
     code, tuning = config.code, config.tuning
     racks = [
         admin_pb2.Rack(
@@ -149,8 +161,8 @@ def _coordinator_settings(folder: Folder, config: Config, member: Member) -> Coo
     ]
     return CoordinatorSettings(
         address=member.address,
-        client_token_file=str(folder.client_token),
-        catalog_url=catalog(folder, config),
+        client_token_file=spell(folder.client_token),
+        catalog_url=catalog(folder, config, spell),
         profile=storage_pb2.Profile(
             **code.model_dump(exclude={"coefficients"}), coefficients=bytes(code.coefficients)
         ),

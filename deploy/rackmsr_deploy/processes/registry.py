@@ -97,7 +97,8 @@ class Processes:
             # The name guards against the same pid at the same moment of another boot.
             if abs(_started(process) - record["started"]) > _SAME_START_SECONDS or _has_ended(process):
                 return None
-            return process if process.cmdline()[-1:] in ([name], []) else None
+            is_named = process.cmdline()[-1:] in ([name], [])
+            return process if is_named and not self._is_anothers(name, process) else None
         except (KeyError, psutil.Error):
             return None
 
@@ -158,6 +159,14 @@ class Processes:
     def unmark(self, name: str) -> None:
         for path in self._folder.glob(f"faults/{name}.*"):
             path.unlink(missing_ok=True)
+
+    def _is_anothers(self, name: str, process: psutil.Process) -> bool:
+        """Whether its record was copied here from the folder that it works in, wherever that is by now."""
+        try:
+            home = Path(process.cwd())
+            return not home.samefile(self._folder) and Processes(home)._record(name).get("pid") == process.pid
+        except (OSError, psutil.Error):
+            return False
 
     def _note(self, launch: Launch, pid: int) -> None:
         record = {"pid": pid, "started": _started(psutil.Process(pid)), "digest": launch.digest}

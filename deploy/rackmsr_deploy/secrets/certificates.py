@@ -4,7 +4,7 @@ import datetime
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -13,6 +13,7 @@ from rackmsr_deploy.config import addresses
 from rackmsr_deploy.config.model import Config
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder, write_private
+from rackmsr_proto.rpc import validity
 
 Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
@@ -23,8 +24,11 @@ _CLOCK_SKEW = datetime.timedelta(days=1)
 _USES = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
 
 
-def ensure(folder: Folder, config: Config) -> None:
-    """Leave the CA and a current certificate for every host in `folder`, where the roles look for them."""
+def ensure(folder: Folder, config: Config, *, renew: bool = False) -> None:
+    """Leave the CA and a current certificate for every host in `folder`, where the roles look for them.
+
+    `renew` replaces the certificates that are signed here even if they are not near their end.
+    """
     tls, root = config.tls, folder.root
     hosts: dict[str, set[str]] = {}
     for member in config.members():
@@ -43,13 +47,13 @@ def ensure(folder: Folder, config: Config) -> None:
             write_private(folder.certificate(host), chain.read_bytes())
             write_private(folder.key(host), key.read_bytes())
     else:
-        if not tls.ca_file and not (folder.ca.exists() and folder.ca_key.exists()):
-            _create_ca(folder, config.id)
+        if not tls.ca_file:
+            _ensure_ca(folder, config.id)
         ca, ca_key = _pair(root / (tls.ca_file or folder.ca), root / (tls.ca_key_file or folder.ca_key))
         for host, names in hosts.items():
             if addresses.LOOPBACK in names:
                 names.add("localhost")
-            if not _is_current(folder, host, names, ca):
+            if renew or not _is_current(folder, host, names, ca):
                 _issue(folder, host, names, ca, ca_key)
     if tls.ca_file:
         write_private(folder.ca, (root / tls.ca_file).read_bytes())
@@ -57,9 +61,15 @@ def ensure(folder: Folder, config: Config) -> None:
             folder.ca_key.unlink(missing_ok=True)
 
 
-def _create_ca(folder: Folder, cluster_id: str) -> None:
-    key = ec.generate_private_key(ec.SECP256R1())
-    name = _name(f"rackmsr {cluster_id} CA")
+def _ensure_ca(folder: Folder, cluster_id: str) -> None:
+    """Near its end it is signed again with the same key and name, so that either issue accepts every host."""
+    if folder.ca.exists() and folder.ca_key.exists():
+        ca, key = _matching(folder.ca, folder.ca_key)
+        if ca.not_valid_before_utc <= _now() < ca.not_valid_after_utc - _HOST_LIFE:
+            return
+        name = ca.subject
+    else:
+        key, name = ec.generate_private_key(ec.SECP256R1()), _name(f"rackmsr {cluster_id} CA")
     builder = _builder(name, key, _CA_LIFE, is_ca=True).issuer_name(name)
     _save(builder.sign(key, hashes.SHA256()), key, folder.ca, folder.ca_key)
 
@@ -122,14 +132,18 @@ def _is_current(folder: Folder, host: str, names: set[str], ca: x509.Certificate
     except DeployError:
         return False
     fresh = certificate.not_valid_after_utc > _now() + _RENEW_BEFORE
-    return fresh and _signed_by(certificate, ca) and not _uncovered(certificate, names)
+    return fresh and validity.signed_by(certificate, ca) and not _uncovered(certificate, names)
 
 
 def _check_given(chain: Path, key: Path, ca: Path, names: set[str]) -> None:
     """Name now what would otherwise show only as failed handshakes."""
     certificate, _ = _pair(chain, key)
-    if not any(_signed_by(link, root) for link in _certificates(chain) for root in _certificates(ca)):
-        raise DeployError(f"the certificate {chain} was not signed by the CA {ca}")
+    try:
+        period = validity.period(_read(ca), _read(chain), _read(key))
+    except ValueError as error:
+        raise DeployError(f"cannot use the certificate {chain} with the CA {ca}: {error}") from None
+    start, end = (datetime.datetime.fromtimestamp(moment, datetime.UTC) for moment in period)
+    _check_dates(f"a CA of {chain}", start, end)
     if uncovered := _uncovered(certificate, names):
         raise DeployError(f"the certificate {chain} lacks the subject alternative name {uncovered[0]}")
     for extension in certificate.extensions:
@@ -149,15 +163,20 @@ def _uncovered(certificate: x509.Certificate, names: set[str]) -> list[str]:
     return sorted(name for name, accepted in spellings.items() if not accepted & covered)
 
 
-def _signed_by(certificate: x509.Certificate, ca: x509.Certificate) -> bool:
-    try:
-        certificate.verify_directly_issued_by(ca)
-    except (ValueError, TypeError, InvalidSignature):
-        return False
-    return True
-
-
 def _pair(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, Key]:
+    certificate, key = _matching(certificate_path, key_path)
+    _check_dates(str(certificate_path), certificate.not_valid_before_utc, certificate.not_valid_after_utc)
+    return certificate, key
+
+
+def _check_dates(what: str, start: datetime.datetime, end: datetime.datetime) -> None:
+    if end < _now():
+        raise DeployError(f"{what} expired on {end:%Y-%m-%d}")
+    if _now() < start:
+        raise DeployError(f"{what} is not yet valid: it starts on {start:%Y-%m-%d %H:%M} UTC")
+
+
+def _matching(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, Key]:
     certificate = _certificates(certificate_path)[0]
     try:
         key = serialization.load_pem_private_key(_read(key_path), password=None)
@@ -167,8 +186,6 @@ def _pair(certificate_path: Path, key_path: Path) -> tuple[x509.Certificate, Key
         raise DeployError(f"{key_path} is not an RSA or EC private key in PEM form without a passphrase")
     if key.public_key() != certificate.public_key():
         raise DeployError(f"{key_path} is not the key of {certificate_path}")
-    if certificate.not_valid_after_utc < _now():
-        raise DeployError(f"{certificate_path} expired on {certificate.not_valid_after_utc:%Y-%m-%d}")
     return certificate, key
 
 

@@ -10,7 +10,7 @@ from rackmsr_deploy.config.model import Config, Member
 from rackmsr_deploy.folder import Folder, write_private
 
 
-def ensure(folder: Folder, config: Config) -> None:
+def ensure(folder: Folder, config: Config, *, renew: bool = False) -> None:
     """Make whatever is missing. So to replace a secret, delete its file and run `up`."""
     for path in (folder.cluster_token, folder.client_token):
         generate(path)
@@ -20,7 +20,7 @@ def ensure(folder: Folder, config: Config) -> None:
     if config.tls.enabled:
         from rackmsr_deploy.secrets import certificates  # cryptography is slow to load
 
-        certificates.ensure(folder, config)
+        certificates.ensure(folder, config, renew=renew)
 
 
 def generate(path: Path) -> None:
