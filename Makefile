@@ -8,7 +8,7 @@ JOBS ?= 2
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 
-.PHONY: base-image bench chaos demo test lint simulate snapshot stubs stubs-current clean
+.PHONY: base-image bench chaos demo test lint old-sqlite simulate snapshot stubs stubs-current clean
 
 demo: .venv/installed
 	$(BIN)/rackmsr demo
@@ -49,6 +49,11 @@ stubs-current: .venv/installed-dev
 	rm -rf build/stubs && mkdir -p build/stubs
 	$(MAKE) --no-print-directory stubs STUBS=build/stubs
 	diff -r -x '*.proto' -x '__*' build/stubs/rackmsr_proto/v1 proto/rackmsr_proto/v1
+
+# SQLite 3.34, as on RHEL 9, for the catalog's tests.
+old-sqlite: .venv/installed
+	$(BIN)/pip download --quiet --no-deps --only-binary :all: --python-version 3.8 --platform manylinux1_x86_64 \
+		--dest build/old-sqlite pysqlite3-binary==0.4.5
 
 # For a machine that can pull no image: a base from Debian's packages, and wheels to build on it.
 base-image: .venv/installed

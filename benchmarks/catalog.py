@@ -92,7 +92,8 @@ def _status(down: list[int]) -> Callable[[Connection, int], None]:
 
 def _queue(node: int) -> Callable[[Connection, int], None]:
     def fill(db: Connection, _: int) -> None:
-        queue.add_damaged(db, queue.Survey([node], [node], time.time()), urgent=False)
+        due = list(queue.due(db, queue.Survey([node], [node], time.time())))
+        queue.add(db, due, [node], urgent=False)
         expect(queue.length(db) == _PROBES[node], "every segment of the node is queued")
         db.execute(text("DELETE FROM queue"))
 

@@ -11,12 +11,12 @@ groups:
           summary: "{{ $value }} segments have fewer than k shards in reach"
           action: Bring nodes back. `rackmsr repair` names the keys.
       - alert: RackmsrCatalogNotReady
-        expr: rackmsr_catalog_ready == 0
+        expr: rackmsr_catalog_ready == 0 unless on (instance) rackmsr_condition{severity="page"}
         for: 5m
         labels: {severity: page}
         annotations:
-          summary: The catalog is lost, or still waits for the nodes
-          action: Read `rackmsr status`. `rackmsr recover-catalog` rebuilds a lost one.
+          summary: The catalog is new, and still waits for the nodes
+          action: "`rackmsr status` shows which are down."
       - alert: RackmsrDegraded
         expr: rackmsr_degraded_segments > 0 or rackmsr_missing_copies > 0
         for: 1h
@@ -33,6 +33,20 @@ groups:
         annotations:
           summary: "{{ $value }} segments are queued, and no repair moves any bytes"
           action: "`rackmsr status` says what repairs wait for."
+
+  # Whatever `rackmsr status` has a note on. Each condition brings its own severity.
+  - name: rackmsr-conditions
+    rules:
+      - alert: RackmsrNeedsAttentionNow
+        expr: rackmsr_condition{severity="page"}
+        for: 1m
+        annotations: &condition
+          summary: "{{ $labels.kind }} {{ $labels.subject }}"
+          action: '`rackmsr status` gives the cause. See "{{ $labels.runbook }}" in the runbook.'
+      - alert: RackmsrNeedsAttention
+        expr: rackmsr_condition{severity="warning", kind!="node-draining"}
+        for: 5m
+        annotations: *condition
 
   - name: rackmsr-members
     rules:

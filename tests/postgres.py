@@ -93,4 +93,5 @@ def running_server():
         try:
             yield server
         finally:
-            server.crash()
+            if is_listening(f"127.0.0.1:{server.port}"):
+                server.crash()

@@ -94,6 +94,49 @@ def mounted(folder, options):
         subprocess.run(["umount", "--lazy", folder], check=True)
 
 
+class Ext4:
+    """A small file system in a file of the test's own, which it mounts on one folder."""
+
+    def __init__(self, image, folder):
+        self.image, self.folder = image, folder
+        self.is_mounted = False
+
+    def format(self):
+        require(shutil.which("mkfs.ext4"), "mkfs.ext4 (Debian's e2fsprogs)")
+        self.image.unlink(missing_ok=True)
+        subprocess.run(["mkfs.ext4", "-q", "-b", "4096", self.image, "128m"], check=True, capture_output=True)
+
+    def mount(self, options="errors=continue"):
+        result = subprocess.run(
+            ["mount", "-o", f"loop,{options}", self.image, self.folder], capture_output=True
+        )
+        require(result.returncode == 0, "permission to mount a loop device")
+        self.is_mounted = True
+
+    def unmount(self, *options):
+        if self.is_mounted:
+            subprocess.run(["umount", *options, self.folder], check=True)
+            self.is_mounted = False
+
+    @contextmanager
+    def frozen(self):
+        """Every write to it waits."""
+        assert self.is_mounted and self.folder.is_mount()
+        subprocess.run(["fsfreeze", "--freeze", self.folder], check=True)
+        try:
+            yield
+        finally:
+            subprocess.run(["fsfreeze", "--unfreeze", self.folder], check=True)
+
+
+def conditions(cluster):
+    """By kind and subject, the note of each."""
+    status = cluster.client.status()
+    return {
+        (each.kind, each.subject): note for each, note in zip(status.conditions, status.notes, strict=True)
+    }
+
+
 def fill(folder):
     """Use up a file system from `mounted`: its inodes if it has few, else its bytes. Returns the files."""
     system = os.statvfs(folder)

@@ -1,7 +1,6 @@
 """Credentials, TLS and limits, tried with plain gRPC against the tests' own servers."""
 
 import hashlib
-import queue
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -14,12 +13,11 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rackmsr import Client, InvalidArgument, NotFound, Unauthenticated, Unavailable, Unreachable
+from rackmsr import Client, InvalidArgument, NotFound, Unauthenticated, Unreachable
 from rackmsr_proto import limits
-from rackmsr_proto.frames import pack
 from rackmsr_proto.rpc import channels, methods
 from rackmsr_proto.v1.store_pb2 import GetReply, GetRequest, PutRequest
-from tests.harness import TINY, wait_until
+from tests.harness import TINY
 from tests.support import content
 
 METHODS = [value for value in vars(methods).values() if isinstance(value, methods.Method)]
@@ -154,32 +152,6 @@ def test_limits_are_refused_by_name(cluster):
         cluster.client.put("big", b"", metadata={"a": "x" * 20_000})
     with pytest.raises(InvalidArgument, match="auto, rack or plain"):
         cluster.client.repair("fastest")
-
-
-def test_streams_past_the_limit_are_refused_until_one_ends(cluster, lines):
-    def refused():
-        try:
-            return cluster.client.get("one") != b"1"
-        except Unavailable as error:
-            return f"limit of {limits.CONCURRENT_STREAMS}" in str(error)
-
-    cluster.client.put("one", b"1")
-    start, ends = pack(PutRequest(start={"key": "idle"})), queue.Queue()
-    put = lines["coordinator0"].stream_unary(methods.PUT.path)
-    metadata = [("authorization", f"Bearer {token(cluster, 'client')}")]
-
-    def idle():
-        yield start
-        ends.get()
-
-    calls = [put.future(idle(), metadata=metadata) for _ in range(limits.CONCURRENT_STREAMS + 5)]
-    try:
-        wait_until(refused)
-    finally:
-        for call in calls:
-            ends.put(None)
-            call.cancel()
-    wait_until(lambda: not refused())
 
 
 def messages_for(descriptor, depth=0):

@@ -1,12 +1,14 @@
 """Clusters larger than their code: spares, additions and drains."""
 
+import statistics
+import subprocess
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from rackmsr import NotFound, PreconditionFailed
-from tests.harness import SMALL, wait_until
+from tests.harness import COMMAND, SMALL, wait_until
 from tests.support import COLLECT_SECONDS, MIB, content, file_count, lose_catalog, wait_healthy
 
 OBJECTS = {f"object{number}": content(270_000 + number, number) for number in range(40)}
@@ -118,3 +120,28 @@ def test_a_rack_drain_resumes_after_a_crash(start_cluster):
     wait_until(drained, 90)
     wait_healthy(cluster)
     check(cluster)
+
+
+def test_a_rebalance_evens_out_each_rack_at_its_rate_and_is_safe_to_kill(start_cluster):
+    cluster = start_cluster(**SMALL, scrub_bytes_per_second=0)
+    objects = {f"key{number}": content(300_000 + 9000 * number) for number in range(30)}
+    cluster.client.put_many(objects)
+    added = [node for rack in range(4) for node in cluster.launcher.add_node(f"rack{rack}")]
+
+    with subprocess.Popen([*COMMAND, "rebalance", "--rate", "200KiB", "--dir", cluster.dir]) as slow:
+        wait_until(lambda: cluster.shard_files(added[0]))
+        assert len(cluster.shard_files(added[0])) < 10 and slow.poll() is None
+        cluster.fault("kill", "coordinator0")
+        slow.kill()
+    cluster.fault("restore", "coordinator0")
+    assert cluster.client.status().health == "healthy"
+    wait_until(lambda: not cluster.client.status().queued_segments)
+
+    assert cluster.json("rebalance")["moved_bytes"] > 0
+    for rack in range(4):
+        loads = [node.stored_bytes for node in cluster.client.status().nodes if node.rack == f"rack{rack}"]
+        assert all(abs(load / statistics.mean(loads) - 1) < 0.1 for load in loads), loads
+    flows = cluster.client.traffic().flows
+    assert not any(flow.crosses_racks for flow in flows) and "rebalance" in {flow.operation for flow in flows}
+    assert cluster.json("rebalance")["moved_bytes"] == 0
+    assert cluster.client.scrub().missing_shards == 0 and cluster.client.get_many(objects) == objects

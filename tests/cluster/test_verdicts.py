@@ -211,6 +211,6 @@ def test_deletes_work_on_any_full_disk(on_small_disks, options):
     for key in keys:
         store.delete(key)
     assert not list(store.list())
-    assert "the disk of rack0-node0 is full" in store.status().notes
+    assert any(note.startswith("the disk of rack0-node0 is full") for note in store.status().notes)
     with pytest.raises(NoSpace, match="the disk is full"):
         store.put("more", b"data")

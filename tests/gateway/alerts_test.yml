@@ -39,3 +39,16 @@ tests:
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="RackmsrS3Errors", instance="failing"}', value: 1}
+
+  - name: each condition fires under its own kind and severity, unless it passes
+    interval: 1m
+    input_series:
+      - {series: 'rackmsr_condition{kind="catalog-full", severity="page"}', values: 1x20}
+      - {series: 'rackmsr_condition{kind="certificate-ending", severity="warning"}', values: 1x20}
+      - {series: 'rackmsr_condition{kind="disk-slow", severity="warning"}', values: _x18 1 1}
+    promql_expr_test:
+      - expr: count by (kind, severity) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{kind="catalog-full", severity="page"}', value: 1}
+          - {labels: '{kind="certificate-ending", severity="warning"}', value: 1}

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from rackmsr_coordinator.reports.conditions import KINDS
 from tests.gateway.support import program
 from tests.harness import wait_until
 
@@ -46,16 +47,21 @@ def used(gateway):
     gateway.store.pack()
     gateway.cluster.fault("wipe", "rack0-node0")
     gateway.store.repair()
-    return scrape(gateway)
+    gateway.cluster.fault("read-only", "rack0-node0")
+    gateway.store.status()
+    text = scrape(gateway)
+    gateway.cluster.fault("restore", "rack0-node0")
+    return text
 
 
 def test_the_rules_name_only_metrics_and_labels_that_exist(used):
     rules = RULES.read_text()
     assert set(re.findall(METRIC, rules)) <= {sample.name for sample in samples(used)}
     selectors = re.findall(rf'({METRIC})\{{(\w+)=~?"([^"]+)"', rules)
-    assert len(selectors) == 3
+    assert len(selectors) == 6
     for name, label, pattern in selectors:
         values = {sample.labels[label] for sample in samples(used) if sample.name == name}
+        values |= {severity for _, severity in KINDS.values()} if label == "severity" and values else set()
         assert label == "status" or set(pattern.split("|")) <= values
 
 

@@ -59,6 +59,17 @@ def dies_in_mid_repair():
     Sources.take = lambda *arguments: os._exit(1) if next(stripes) else take(*arguments)
 
 
+def mute():
+    """A relayer that answers, and whose own calls all fail."""
+    from rackmsr_proto.errors import peer_failed
+    from rackmsr_proto.rpc.peers import Peer
+
+    def refuse(peer):
+        raise peer_failed(peer.name, f"{peer.name} does not answer (network is unreachable)")
+
+    Peer._require_network = refuse
+
+
 def forgotten_commits():
     """A coordinator that acknowledges every third write without committing it."""
     from rackmsr_coordinator.catalog.keys.commits import _Commit

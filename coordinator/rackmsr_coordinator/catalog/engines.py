@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path  # noqa: TID251
 from typing import Any, TypeVar
+from urllib.parse import quote
 
 from sqlalchemy import Connection, Engine, create_engine, event, exc, inspect, make_url, text
 
@@ -97,7 +98,8 @@ def _create_engine(url: str, *, alone: bool = False) -> Engine:
         )
     path = Path(url.removeprefix(_SQLITE))  # Taken as it is: a folder's name may hold "?" or "%".
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    uri = path.absolute().as_uri() + ("?vfs=unix-excl" if alone else "")
+    # A relative path stays so, since the folder may be renamed while this runs.
+    uri = f"file:{quote(bytes(path))}" + ("?vfs=unix-excl" if alone else "")
     location = make_url("sqlite://").set(database=str(path))
     engine = create_engine(location, creator=lambda: _connect_sqlite(uri), **options)
 
@@ -149,7 +151,3 @@ def migrate(db: Connection) -> None:
         raise RackmsrError(
             f"the catalog is at revision {found}, which needs a newer rackmsr than this"
         ) from None
-
-
-def free_bytes(engine: Engine) -> int | None:
-    return None

@@ -4,7 +4,9 @@ import asyncio
 import dataclasses
 import itertools
 import logging
+import math
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -135,7 +137,7 @@ class SegmentWriter:
             if node.is_writable:
                 peer, ticket = self._roster.peer(node), node.report.ticket
                 self._outflows[index] = Outflow(
-                    peer, ticket, tally, self._patience, frees_space=self._is_pack
+                    peer, ticket, tally, partial(self._patience, node), frees_space=self._is_pack
                 )
             else:
                 self._faults[index] = placement.obstacle(node)
@@ -214,8 +216,9 @@ class SegmentWriter:
         self._sending = []
         self._require_quorum()
 
-    def _patience(self) -> Wait:
-        grace = asyncio.get_running_loop().time() - self._quorum_at
+    def _patience(self, node: Node) -> Wait:
+        # One that another write has given up on has had its grace.
+        grace = asyncio.get_running_loop().time() - self._quorum_at if node.up else math.inf
         if self._through < self._quorum or grace < _GRACE_SECONDS:
             return _SPARE_PATIENCE if len(self._outflows) > self._quorum else _NEEDED_PATIENCE
         if grace < _SLOW_GRACE_SECONDS + self._quorum_at - self._started_at:

@@ -25,8 +25,8 @@ class Spool:
         self._messages: deque[Sequence[Buffer]] = deque()
         # A message is there twice while gRPC sends it.
         self._least = 2 * min(len(span), limits.PIECE_BYTES)
-        # This stripe, the next, and what each node may have sent ahead. A decode reads k pieces for one.
-        buffers = 2 * geometry.stripe_bytes + geometry.k * limits.PIECE_BYTES
+        # This stripe, the next, and two messages from each node. A decode reads k pieces for one.
+        buffers = 2 * geometry.stripe_bytes + 2 * geometry.k * limits.PIECE_BYTES
         self._most = self._least + min(buffers, 2 * geometry.k * len(span))
         share.shed = self._shed
 

@@ -202,7 +202,7 @@ class Repairer:
         if not report.automatic:
             summary = await self._catalog.read(damage.summarize, self._roster.down(), self._profile.r)
             waits = conditions.of_repairs(self._roster, self._profile, summary.by_node)
-            report.waiting.extend(condition.message for condition in waits)
+            report.waiting.extend(map(conditions.as_note, waits))
         if not report.dry_run and (report.rebuilt_shards or report.cross_rack_wire_bytes):
             log.info(
                 "rebuilt %d shards, %d bytes, with %d bytes across racks",

@@ -89,9 +89,9 @@ class _Snapshot(Collector):
             ["kind", "subject", "severity", "runbook"],
             [([each.kind, each.subject, each.severity, each.runbook], 1) for each in status.conditions],
         )
-        if status.certificate_end:
-            text = "When the first certificate of a node, a relayer, this coordinator or the CA ends."
-            yield GaugeMetricFamily("rackmsr_certificate_end_timestamp_seconds", text, status.certificate_end)
+        text = "When the first certificate of a node, a relayer, this coordinator or the CA ends. Only under TLS."
+        ends: list[tuple[list[str], float]] = [([], status.certificate_end)] if status.certificate_end else []
+        yield _gauge("certificate_end_timestamp_seconds", text, [], ends)
 
         for field, text in (
             ("payload_bytes", "Code symbols moved."),

@@ -27,7 +27,7 @@ from rackmsr_proto.v1.node_pb2 import DeleteOrder, Undeleted
 # A verdict is kept between once and twice this long, by a clock that cannot jump.
 _VERDICT_SECONDS = 3600.0
 # After a pass over a node's trash that left files which its disk would not delete.
-_REST_SECONDS = 20.0
+_REST_SECONDS = 10.0
 
 
 @dataclass

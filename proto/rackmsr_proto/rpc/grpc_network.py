@@ -16,8 +16,6 @@ _CLOSE_GRACE_SECONDS = 5.0
 
 
 class GrpcNetwork:
-    certificate_end = 0.0
-
     def __init__(self, settings: Settings, spawn: Spawn) -> None:
         self.authorization = channels.bearer(channels.read_token(settings.cluster_token_file))
         self.spawn = spawn

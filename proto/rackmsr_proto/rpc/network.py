@@ -39,8 +39,9 @@ class Line(Protocol):
 
 
 class Network(Protocol):
-    # When this process's certificate or the CA's ends, in Unix seconds. Zero without TLS.
-    certificate_end: float
+    @property
+    def certificate_end(self) -> float:
+        """When this process's certificate or the CA's ends, in Unix seconds. Zero without TLS."""
 
     def line(self, name: str, address: str) -> Line:
         """Any process but `name` that has the address refuses the calls."""

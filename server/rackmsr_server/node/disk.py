@@ -102,6 +102,7 @@ class Disk:
             self._require_inserted()
             if self._last_seen is None or self._last_seen != self._fingerprint():
                 self._last_seen = self._uncounted = None
+                self._inbox.has_litter = True
                 self._premises.claim()
                 self._format()
                 seen = self._fingerprint()

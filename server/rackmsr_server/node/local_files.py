@@ -1,6 +1,6 @@
 """A data folder on this machine. Paths are joined as text, since pathlib is slow for every shard."""
 
-# ruff: noqa: PTH104, PTH108, PTH116
+# ruff: noqa: PTH100, PTH104, PTH108, PTH116
 
 import fcntl
 import json
@@ -20,7 +20,7 @@ class LocalFiles:
     def __init__(self, root: str | Path, mount_file: str = "") -> None:
         self._root = Path(root)
         self._mount_file = Path(mount_file) if mount_file else None
-        self.location = str(self._root)
+        self.location = os.path.abspath(root)  # For messages. A relative root follows a renamed folder.
         self._prefix = f"{self._root}/"
         self._lock_fd = -1
 
@@ -73,7 +73,7 @@ class LocalFiles:
         _sync_folder(str(path.parent))
 
     def space(self) -> Space:
-        system = os.statvfs(self.location)
+        system = os.statvfs(self._prefix)
         has_inodes = bool(system.f_favail or not system.f_files)  # Some file systems do not count them.
         free, total = system.f_bavail * system.f_frsize, system.f_blocks * system.f_frsize
         return Space(free, total, has_inodes, not system.f_flag & os.ST_RDONLY)

@@ -290,7 +290,7 @@ def test_new_damage_is_queued_without_the_old(run):
         since = time.time()
         commit(run, change := large(run, key))
         lose(run, change, 1)
-    run(queue.add_damaged_since, queue.Survey([2], [2], time.time()), since)
+    run(queue.add, list(run(queue.due_since, queue.Survey([2], [2], time.time()), since)), [2], urgent=False)
     assert run(queue.head, 10) == [("new", 2, "")]
 
 
@@ -299,7 +299,7 @@ def test_claims_go_by_danger_and_pass_on_when_they_run_out(run):
         commit(run, change := large(run, key))
         for node in lost:
             lose(run, change, node)
-    run(queue.add_damaged, queue.Survey([], [], time.time()), urgent=False)
+    run(queue.add, list(run(queue.due, queue.Survey([], [], time.time()))), [], urgent=False)
     assert [run(queue.claim, name) for name in ("one", "two", "three")] == [[2], [1], []]
     [task] = run(queue.load, [2])
     assert run(queue.reserve, "one", [(task.segment, {0: 8})]) == {2}
@@ -330,9 +330,10 @@ def test_no_routine_query_walks_a_table_that_grows_with_the_objects(tmp_path, do
         survey = queue.Survey(down, down, time.time())
         status.look_up(db, down, {}, 1)
         damage.count_in_object(db, b"write", down)
-        queue.add_damaged(db, survey, urgent=False)
-        queue.add_damaged_since(db, survey, 1.0)
-        queue.preview(db, survey, 0)
+        queue.due(db, survey._replace(stranded=[2]))
+        queue.due_since(db, survey, 1.0)
+        queue.add(db, [1, 2], down, urgent=False)
+        loose.trash_on(db, 2)
         trash.due(db)
         loose.newest(db, [2])
         commits.commit(db, [small(), small("other", deleted=True)], Circumstances(0, 0, down, 2, 3))

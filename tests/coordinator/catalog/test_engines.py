@@ -51,9 +51,9 @@ def show(engine, mode, setting):
 
 @pytest.fixture
 def sqlite_3_34(tmp_path, monkeypatch):
-    """New processes get the SQLite that is linked into an old wheel, which .ci/run fetches."""
+    """New processes get the SQLite that is linked into an old wheel, which `make old-sqlite` fetches."""
     wheel = next(Path(__file__).parents[3].glob("build/old-sqlite/pysqlite3_binary-0.4.5-*.whl"), None)
-    require(wheel and platform.machine() == "x86_64", "SQLite 3.34 (see .ci/run)")
+    require(wheel and platform.machine() == "x86_64", "SQLite 3.34 (`make old-sqlite`)")
     shutil.unpack_archive(wheel, tmp_path, "zip")
     [library] = tmp_path.glob("pysqlite3/_sqlite3*.so")
     # Python links to these two, which came later and which the catalog does not call.

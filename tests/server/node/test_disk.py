@@ -168,13 +168,13 @@ def test_another_clusters_folder_is_left_alone(disk, tmp_path, labelled):
 def test_an_order_to_delete_is_refused_if_the_shard_was_claimed_after_its_ticket(disk, path, claim):
     stale = disk.report().ticket
     claim(disk)
-    assert disk.delete([SHARD], stale) == [SHARD] and path.exists()
-    assert disk.delete([SHARD], disk.report().ticket) == [] and not path.exists()
+    assert disk.delete([SHARD], stale).shards == [SHARD] and path.exists()
+    assert disk.delete([SHARD], disk.report().ticket).shards == [] and not path.exists()
 
 
 def test_an_order_to_write_is_refused_if_the_shard_was_deleted_after_its_ticket(disk, path):
     def delete():
-        assert not disk.delete([SHARD], disk.report().ticket)
+        assert not disk.delete([SHARD], disk.report().ticket).shards
 
     stale = disk.report().ticket
     delete()
@@ -212,13 +212,24 @@ def test_a_file_system_filled_to_the_brim_still_records_deletions(tmp_path, opti
         assert (disk.report().shards, list(tmp_path.glob("incoming/*"))) == (1, [])
 
 
-def test_a_read_only_file_system_still_serves_its_shards(tmp_path):
+def test_a_read_only_file_system_still_serves_its_shards_and_its_journal(tmp_path):
     with mounted(tmp_path, "size=1m"):
         (source := tmp_path.with_name(f"{tmp_path.name}-source")).mkdir()
-        store(disk_at(source, "ours"))
+        store(first := disk_at(source, "ours"))
+        first.record([Frame(1, b"recorded")])
         subprocess.run(["cp", "-rT", source, tmp_path], check=True)
         subprocess.run(["mount", "-o", "remount,ro", tmp_path], check=True)
         disk = disk_at(tmp_path, "ours")
         assert read(disk) == PIECES[0][0] + PIECES[1][0]
-        assert disk.report().journal.failure == "Read-only file system"
+        assert (disk.report().disk.state, disk.report().journal.reserve_bytes) == ("read-only", 0)
+        assert [entry for _, entry in disk.read_journal()] == [b"", b"recorded"]
         assert disk.report().incarnation == disk.report().incarnation
+
+
+def test_a_large_folder_is_counted_in_steps_while_it_serves(disk, path):
+    for number in range(4500):
+        path.with_name(f"{number:032x}.0").write_bytes(b"x")
+    assert disk.report().shards < 4500 and read(disk)
+    while disk.is_counting:
+        disk.count_more()
+    assert (disk.report().shards, disk.report().stored_bytes) == (4501, 4500 + path.stat().st_size)

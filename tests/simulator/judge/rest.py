@@ -33,7 +33,7 @@ def watch_deletions(run):
 
     def on_remove(node, path):
         folder, _, name = path.partition("/")
-        if folder == "shards" and run.catalog_is_whole:
+        if folder == "shards" and name != "probe" and run.catalog_is_whole:
             segment_id, position = name.split(".")
             this = f"{_SHARDS} AND segments.id = ? AND position = ? AND nodes.name = ? AND shards.state = 0"
             for _, _, key, _ in run.cluster.catalog.query(

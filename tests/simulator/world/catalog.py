@@ -26,6 +26,7 @@ class Catalog:
     def __init__(self):
         self._connection, self.engine, self._empty = _database()
         self.full = 0
+        self.is_down = False
         self.durable_writes = 0
         # Touched before each transaction that writes.
         self.writes = Tripwire()
@@ -56,6 +57,8 @@ class Catalog:
             self.writes.touch()
         if not process.alive:
             raise Dead
+        if self.is_down:
+            raise exc.OperationalError("BEGIN", None, OSError("connection refused"))
         if mode == "jot" and not self._last_durable:
             self._last_durable = self.copy()
         changes_before = self._connection.total_changes
