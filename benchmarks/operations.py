@@ -6,15 +6,20 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import psutil
 
 from benchmarks.measuring import MIB, cpu_seconds, expect, random_bytes, seconds, table
 from rackmsr import Client
+from rackmsr_proto.limits import SMALL_OBJECT_BYTES
 from tests.harness import running_cluster, wait_until
 from tests.postgres import running_server
-from tests.support import files_of
+from tests.support import conditions, files_of
 
 _IDLE_SECONDS = 30
 _CROWD = 32
+_STALLED = 128
 _SEGMENTS = 2000
 _MOST_OPERATIONS = 100_000
 
@@ -61,6 +66,65 @@ def everyday() -> list[Row]:
         ("An idle cluster, of one core", f"{idle:.1%}", "5%"),
         ("A get's delay from a node that has just frozen, worst of 3", f"{max(delays):.1f} s", "3 s"),
         (f"Clients with an error, of {_CROWD} at once", str(errors), "0"),
+    ]
+
+
+def hung_disk() -> list[Row]:
+    body = random_bytes(32 * MIB)
+    with running_cluster() as cluster:
+        store = cluster.client
+        node = files_of(cluster, lambda: store.put("object", body))[0][0]
+        works = (
+            lambda: expect(store.get("object") == body, "the object reads back"),
+            lambda: store.put("new", body),
+            lambda: store.put("small", body[:4096]),
+        )
+        healthy, delays = [statistics.median(seconds(work) for _ in range(5)) for work in works], []
+        for work, usual in zip(works, healthy, strict=True):
+            cluster.fault("hang", node)
+            delays.append(seconds(work) - usual)
+            cluster.fault("restore", node)
+        cluster.fault("hang", node)
+        marking = seconds(wait_until, lambda: ("disk-hung", node) in conditions(cluster), 60)
+        marked = [statistics.median(seconds(work) for _ in range(5)) for work in works]
+        cluster.fault("pause", "rack5")
+        status = seconds(cluster.cli, "status")
+    ratio = max(now / usual for now, usual in zip(marked, healthy, strict=True))
+    return [
+        ("A get's or put's delay from a disk that has just hung, worst of 3", f"{max(delays):.1f} s", "3 s"),
+        ("Until an idle cluster's status says so", f"{marking:.0f} s", "30 s"),
+        ("Their times from then on beside the healthy ones, worst of 3", f"{ratio:.2f}×", "about 1×"),
+        ("`rackmsr status`, with a rack frozen too", f"{status:.1f} s", "5 s"),
+    ]
+
+
+def stalled_readers() -> list[Row]:
+    body = random_bytes(32 * MIB)
+    with running_cluster() as cluster, ExitStack() as readers, ThreadPoolExecutor(_CROWD) as pool:
+        store = cluster.client
+        store.put("object", body)
+        list(pool.map(lambda _: readers.enter_context(store.read("object")), range(_STALLED)))
+        took = seconds(lambda: expect(store.put("new", body) and store.get("new") == body, "it reads back"))
+        memory = psutil.Process(cluster.pid("coordinator0")).memory_info().rss / MIB
+    return [
+        (f"A put and a get of 32 MiB, with {_STALLED} readers stalled", f"{took:.1f} s", ""),
+        ("The coordinator's memory then", f"{memory:.0f} MiB", "768 MiB"),
+    ]
+
+
+def small_limit() -> list[Row]:
+    """Either side of the size up to which an object rides in its record."""
+    with running_cluster(scrub_bytes_per_second=0) as cluster:
+
+        def cost(size: int) -> float:
+            body = random_bytes(size)
+            return seconds(
+                lambda: ([cluster.client.put(f"{size}/{n}", body) for n in range(200)], cluster.client.pack())
+            )
+
+        ratio = cost(SMALL_OBJECT_BYTES) / cost(SMALL_OBJECT_BYTES + 1)
+    return [
+        ("Putting and packing objects of 256 KiB, beside the time for one byte more", f"{ratio:.2f}×", "")
     ]
 
 
@@ -127,7 +191,9 @@ def spares() -> list[Row]:
 
 
 def main(parts: list[str]) -> None:
-    known = {"everyday": everyday, "failover": failover, "spares": spares}
+    known = {
+        part.__name__: part for part in (everyday, hung_disk, stalled_readers, small_limit, failover, spares)
+    }
     print(table(["", "Measured", "At most"], [row for part in parts or known for row in known[part]()]))
 
 

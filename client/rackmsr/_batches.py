@@ -7,6 +7,7 @@ from typing import TypeVar
 from xxhash import xxh3_64_intdigest
 
 from rackmsr._convert import convert
+from rackmsr._gathering import Gatherer
 from rackmsr._sending import Data, describe
 from rackmsr._transport import SHORT_CALL_SECONDS, Coordinator, Transport, after_silence
 from rackmsr.results import ObjectInfo
@@ -93,10 +94,10 @@ def get_many(transport: Transport, keys: Iterable[str], get: Callable[[str], byt
     return results
 
 
-def get_if_small(transport: Transport, key: str) -> bytes | None:
+def get_if_small(gatherer: Gatherer, key: str) -> bytes | None:
     """A call with one reply costs both ends far less than a stream does."""
     check_key(key)
-    [outcome] = transport.call(methods.GET_MANY, store.Keys(keys=[key])).outcomes
+    outcome = gatherer.ask(key)
     return None if outcome.large else _contents(key, outcome)
 
 

@@ -11,6 +11,7 @@ from rackmsr import _batches, results
 from rackmsr._channel import GrpcLine
 from rackmsr._convert import convert
 from rackmsr._files import replacing
+from rackmsr._gathering import Gatherer
 from rackmsr._sending import Data, LateChecksums, send
 from rackmsr._transport import Transport
 from rackmsr.buckets import Buckets
@@ -64,6 +65,7 @@ class Client:
 
     def _use(self, transport: Transport) -> None:
         self._transport = transport
+        self._gatherer = Gatherer(transport)
         self.buckets = Buckets(transport)
         self.uploads = Uploads(transport)
 
@@ -141,7 +143,7 @@ class Client:
         if (
             not offset
             and length is None
-            and (small := _batches.get_if_small(self._transport, key)) is not None
+            and (small := _batches.get_if_small(self._gatherer, key)) is not None
         ):
             return small
         return self._stream(key, offset, length)

@@ -57,7 +57,7 @@ class Database:
         return await self._submit(self._readers, "read", lambda db: work(db, *args, **kwargs))
 
     async def look_up(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """A `read` of a few rows by their index. Those that arrive during one transaction share the next."""
+        """A `read` of rows by their index. Those that arrive during one transaction share the next."""
         answer: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._look_ups.append((lambda db: work(db, *args, **kwargs), answer))
         if self._looking is None or self._looking.done():

@@ -80,8 +80,7 @@ class Reads:
     async def find_many(self, keys: Sequence[str]) -> list[Found | RackmsrError]:
         """For as many of the first keys as fit a reply. One that needs a second look has no contents."""
         looked_up, size = [], 0
-        run = self._catalog.look_up if len(keys) == 1 else self._catalog.read
-        for found, awaits in await run(_look_up, keys):
+        for found, awaits in await self._catalog.look_up(_look_up, keys):
             if size >= limits.BUNDLE_BYTES:
                 break
             looked_up.append((found, awaits))

@@ -67,7 +67,7 @@ class SegmentWriters:
     async def open(
         self, key: str, owner: bytes, expected_bytes: int, pack_quorum: int = 0
     ) -> "SegmentWriter":
-        """A new segment, with its nodes chosen and known to the catalog. Given that quorum, a pack."""
+        """A new segment, with its nodes chosen. Given that quorum, a pack."""
         scheme, segment_id, turn = self._scheme, self._randomness.randbytes(16), next(self._turns)
         profile, quorum = scheme.profile, pack_quorum or scheme.write_quorum
         shard_bytes = -(-expected_bytes // profile.k)
@@ -91,7 +91,9 @@ class SegmentWriters:
         writer = SegmentWriter(scheme, self._roster, segment_id, owner, quorum, is_pack=bool(pack_quorum))
         # This takes the nodes' tickets, which have to be older than the catalog's row.
         writer.connect(nodes, Tally(self._meter, COORDINATOR, "pack" if pack_quorum else "put"))
-        writer.serial = await self._catalog.write(register)
+        # Stripes may leave meanwhile. A node shows no file before the seal, and that waits for the row.
+        writer.serial = self._spawn(self._catalog.write(register))
+        writer.serial.add_done_callback(lambda task: task.cancelled() or task.exception())
         return writer
 
     def abandon(self, segment_ids: Sequence[bytes]) -> None:
@@ -113,7 +115,7 @@ class SegmentWriter:
         self, scheme: Scheme, roster: Roster, segment_id: bytes, owner: bytes, quorum: int, *, is_pack: bool
     ) -> None:
         self.id = segment_id
-        self.serial = 0
+        self.serial: asyncio.Task[int]
         self.size = 0
         self.geometry = scheme.pack_geometry if is_pack else scheme.geometry
         self.nodes: list[Node] = []
@@ -145,6 +147,8 @@ class SegmentWriter:
 
     async def write(self, pieces: Sequence[Buffer], size: int) -> None:
         """One stripe, as k equal pieces with `size` bytes of the user's. It is still on its way on return."""
+        if self.serial.done():
+            self.serial.result()  # If the catalog has refused, there is no point in going on.
         if len(pieces[0]) < _THREAD_PIECE_BYTES:
             encoded = self._encode(pieces)
         else:
@@ -170,13 +174,14 @@ class SegmentWriter:
             index_start=index_start,
         ).SerializeToString()
         await self._settle()
+        serial = await asyncio.shield(self.serial)
         for index, outflow in self._outflows.items():
             outflow.seal(self._shards[index], descriptor)
         self._start(Outflow.finish)
         await self._settle()
         self._outflows.clear()
         self._tables.clear()
-        return Written(self.serial, self.id, descriptor, geometry.shard_bytes, sorted(self._faults))
+        return Written(serial, self.id, descriptor, geometry.shard_bytes, sorted(self._faults))
 
     def close(self) -> None:
         for task in self._sending:

@@ -51,8 +51,7 @@ class SmallReads:
         """By key. An error may mean no more than that the object has moved, or that a neighbour failed."""
         found: dict[bytes, Contents] = {record.key: b"" for record in records if not record.size}
         if unpacked := [record for record in records if record.size and record.entry]:
-            run = self._catalog.look_up if len(unpacked) == 1 else self._catalog.read
-            found |= await run(_from_entries, unpacked)
+            found |= await self._catalog.look_up(_from_entries, unpacked)
         runs = list(_runs([record for record in records if record.size and record.holder]))
         if len(runs) == 1:
             found |= await self._read_run(runs[0])

@@ -89,7 +89,7 @@ class _Snapshot(Collector):
             ["kind", "subject", "severity", "runbook"],
             [([each.kind, each.subject, each.severity, each.runbook], 1) for each in status.conditions],
         )
-        text = "When the first certificate of a node, a relayer, this coordinator or the CA ends. Only under TLS."
+        text = "When the first certificate of a node, a relayer, this coordinator or the CA ends."
         ends: list[tuple[list[str], float]] = [([], status.certificate_end)] if status.certificate_end else []
         yield _gauge("certificate_end_timestamp_seconds", text, [], ends)
 

@@ -50,9 +50,10 @@ class PackWriter:
             closing(await self._writers.open("", owner, size, quorum)) as writer,
         ):
             try:
+                serial = await writer.serial
                 # Only now that the catalog knows of the pack, and so keeps every deletion that it may need.
                 records = await catalog.read(packs.live_records, sources)
-                moves, index_start = await self._fill(writer, records)
+                moves, index_start = await self._fill(writer, serial, records)
                 written = await writer.seal(index_start)
                 # What was left out as outdated must not be gone before its successor is safe.
                 await self._recorder.settle()
@@ -63,7 +64,7 @@ class PackWriter:
         return records
 
     async def _fill(
-        self, writer: SegmentWriter, records: Sequence[Latest]
+        self, writer: SegmentWriter, serial: int, records: Sequence[Latest]
     ) -> tuple[list[tuple[Latest, Latest]], int]:
         """Returns each record as it was and as it will be, and where the index starts."""
         cutter, index, moves, size = StripeCutter(writer.geometry), Index(), [], 0
@@ -83,7 +84,7 @@ class PackWriter:
                         raise contents
                     record.start = size + len(gathered)
                     gathered += contents
-                moves.append((old, Latest.of(record, holder=writer.serial)))
+                moves.append((old, Latest.of(record, holder=serial)))
             size += len(gathered)
             await add(gathered)
         await add(index.SerializeToString())

@@ -39,6 +39,7 @@ def run(role: Role) -> None:
         sys.exit("RACKMSR_SETTINGS is missing or malformed. Start a role with `rackmsr serve`")
     start_logging(settings.name)
     _tune_allocator()
+    _tune_scheduler()
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _OPEN_FILES:
         resource.setrlimit(
@@ -88,3 +89,10 @@ def _tune_allocator() -> None:
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 64 << 20)
         mallopt(arena_max, 2)
+
+
+def _tune_scheduler() -> None:
+    """A thread that is woken should not push its waker aside, only to wait for the GIL that the waker has."""
+    with suppress(OSError, AttributeError):  # Only Linux has this policy. An operator's own choice stays.
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -118,10 +118,17 @@ class _Intercepted:
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._target, name)
         if name in ("open", "create", "edit"):
-            return lambda path: _Intercepted(self._interceptor(name, found, path), self._interceptor)
-        return partial(self._interceptor, name, found) if callable(found) else found
+            found = partial(_open, self._interceptor, name, found)
+        elif callable(found):
+            found = partial(self._interceptor, name, found)
+        setattr(self, name, found)  # The next call does not come here.
+        return found
 
     def names(self, folder: str) -> Iterator[str]:
         found = self._interceptor("names", cast(Files, self._target).names, folder)
         while (name := self._interceptor("names", next, found, None)) is not None:
             yield name
+
+
+def _open(interceptor: Interceptor, name: str, method: Callable[[str], File], path: str) -> _Intercepted:
+    return _Intercepted(interceptor(name, method, path), interceptor)

@@ -33,7 +33,7 @@ class Strike:
         return seconds
 
     def last(self, text, seconds=None, *, sick=()):
-        """Count it, and wait while it lasts. Status has to speak of the disks of the hosts that are `sick`."""
+        """Count it, and wait while it lasts. Status has to speak of the disks of the `sick` hosts."""
         seconds = seconds or self.seconds()
         self.fired(f"{text}, for {seconds:,.1f} s")
         notes.wait_and_expect(self.run, seconds, sick)
