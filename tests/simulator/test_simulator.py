@@ -9,12 +9,10 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from sqlalchemy import false, select
 
 from rackmsr import PreconditionFailed
-from rackmsr_coordinator.catalog import schema
 from rackmsr_coordinator.catalog.files import trash
-from rackmsr_coordinator.catalog.keys import commits
+from rackmsr_coordinator.catalog.keys import commits, entries
 from rackmsr_proto.v1.node_pb2 import Undeleted
 from rackmsr_server.node import disk, incoming
 from rackmsr_server.node.fence import Fence
@@ -78,21 +76,19 @@ def skipped_sync_of_the_journal(monkeypatch):
             return append(self, frames)
 
     monkeypatch.setattr(JournalFile, "append", hasty)
-    return {"power-loss": 2, "catalog-lost": 10}, Kind.LOST
+    return {"blackout": 8}, Kind.LOST
 
 
 def early_collection(monkeypatch):
-    """Of what was overwritten, before the journals know that it was."""
-    ripe = trash._SEGMENTS.where(schema.segments.c.state == schema.SegmentState.GARBAGE)
-    monkeypatch.setattr(trash, "_RIPE", ripe)
-    monkeypatch.setattr(trash, "_DUE", select(ripe.exists(), trash._STALLED.exists(), false()))
-    return {"disk-hangs": 4, "catalog-lost": 4}, Kind.LOST
+    """Of journal entries that are not in a pack yet."""
+    monkeypatch.setattr(entries, "horizon", lambda db, marks: marks.last_number)
+    return {"catalog-lost": 10}, Kind.LOST
 
 
 def missing_fence(monkeypatch):
     for check in ("delete", "may_begin", "may_finish"):
         monkeypatch.setattr(Fence, check, lambda *_: True)
-    return {"late-request": 1}, Kind.LIVE_SHARD_DELETED
+    return {"late-request": 0.3}, Kind.STRAY_FILE
 
 
 def skipped_sync(monkeypatch):
@@ -121,11 +117,20 @@ def trash_that_never_empties(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "plant", [skipped_sync, forgotten_condition, deletion_that_only_says_so, trash_that_never_empties]
+    "plant",
+    [
+        skipped_sync_of_the_journal,
+        early_collection,
+        missing_fence,
+        skipped_sync,
+        forgotten_condition,
+        deletion_that_only_says_so,
+        trash_that_never_empties,
+    ],
 )
 def test_a_planted_bug_is_caught(plant, monkeypatch):
     faults, kind = plant(monkeypatch)
-    runs = (brief(seed, faults) for seed in range(10))
+    runs = (brief(seed, faults) for seed in range(60))
     caught = next(run for run in runs if kind in [violation.kind for violation in run.violations])
     monkeypatch.undo()
     assert not simulate(caught.setup).violations

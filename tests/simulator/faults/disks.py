@@ -29,8 +29,17 @@ _OPERATIONS = (
 
 @fault
 def power_loss(strike):
+    _lose_power(strike, everywhere=strike.rng.random() < 0.3)
+
+
+@fault
+def blackout(strike):
+    """Power is lost everywhere, and the catalog does not come back."""
+    _lose_power(strike, everywhere=True, with_catalog=True)
+
+
+def _lose_power(strike, *, everywhere, with_catalog=False):
     cluster = strike.cluster
-    everywhere = strike.rng.random() < 0.3
     dark = []
 
     def cut(first):
@@ -44,7 +53,7 @@ def power_loss(strike):
                     cluster.catalog.lose_power()
 
     if at_any_step(strike, cut):
-        if everywhere and "catalog-lost" in strike.run.setup.faults and not strike.run.catalog_is_old:
+        if with_catalog and not strike.run.catalog_is_old:
             strike.run.trace.add("fault", "the catalog does not survive the power cut")
             lose_catalog(strike)
         strike.last(f"power lost: {'everywhere' if everywhere else names(dark)}")
