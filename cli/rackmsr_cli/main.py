@@ -61,6 +61,8 @@ def build(arguments: Sequence[str] = ()) -> typer.Typer:
 
 
 def main() -> NoReturn:
+    if sys.argv[1:3] in (["serve", "host"], ["serve", "rack"]):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # A reload, and the configuration is yet to be read.
     # Whatever cleans up after Ctrl-C should do so after these too, unless nohup says to carry on.
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:

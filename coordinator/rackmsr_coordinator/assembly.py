@@ -12,6 +12,7 @@ from rackmsr_coordinator.api.uploads import UploadService
 from rackmsr_coordinator.background import Background
 from rackmsr_coordinator.catalog import members
 from rackmsr_coordinator.catalog.database import Database
+from rackmsr_coordinator.jobs import Jobs
 from rackmsr_coordinator.journal.auditor import Auditor
 from rackmsr_coordinator.journal.backlog import Backlog
 from rackmsr_coordinator.journal.committer import Committer
@@ -28,7 +29,6 @@ from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_coordinator.repair.journals import JournalRepairs
 from rackmsr_coordinator.repair.rebalancer import Rebalancer
 from rackmsr_coordinator.repair.repairer import Repairer
-from rackmsr_coordinator.reports.jobs import Jobs
 from rackmsr_coordinator.reports.metrics import Metrics
 from rackmsr_coordinator.reports.status import Reporter
 from rackmsr_coordinator.scheme import Scheme, describe_profile
@@ -62,7 +62,7 @@ async def coordinating(
     except NoSpace:  # Gets need no write.
         await catalog.read(members.check_owner, *whose)
         catalog.owed = lambda db: members.join(db, name, *whose, own.racks)
-    meter = Meter()
+    meter, jobs = Meter(), Jobs(clock)
     tally = partial(Tally, meter, COORDINATOR)
     roster = Roster(catalog, peers, clock, scheme)
     leases = Leases(name, own.address, catalog, meter, roster.highest_number)
@@ -94,6 +94,7 @@ async def coordinating(
         reconciler,
         recorder,
         auditor,
+        jobs,
         clock,
         spawn,
         bytes_per_second=own.scrub_bytes_per_second,
@@ -107,7 +108,7 @@ async def coordinating(
         catalog, roster, leases, reconciler, repairer, collector, own.repair_bytes_per_second
     )
 
-    budget, jobs, metrics = Budget(clock), Jobs(clock), Metrics(name, clock)
+    budget, metrics = Budget(clock), Metrics(name, clock)
     reporter = Reporter(name, scheme, catalog, roster, jobs, budget, peers, clock)
     services = (
         StoreService(

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from rackmsr_coordinator.jobs import Jobs
 from rackmsr_coordinator.journal.auditor import Auditor
 from rackmsr_coordinator.journal.backlog import Backlog
 from rackmsr_coordinator.journal.recorder import Recorder
@@ -11,7 +12,6 @@ from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import HEARTBEAT_SECONDS, Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
-from rackmsr_coordinator.reports.jobs import Jobs
 from rackmsr_coordinator.upkeep.collector import Collector
 from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler

@@ -9,11 +9,9 @@ from tests.support import content
 
 def test_each_thread_gets_its_own_answer(start_cluster):
     cluster = start_cluster(**TINY)
-    # Some that soon fill a reply, some too large for one, and some that are not there.
-    objects = {
-        f"key{number}": content((0, 10, 20, 30, 40, 50, 250_000, 300_000)[number % 8], number)
-        for number in range(64)
-    }
+    # Some soon fill a reply, some are too large for one, and some are not there.
+    sizes = [0, 10, 20, 30, 40, 50, 250_000, 300_000] * 8
+    objects = {f"key{number}": content(size, number) for number, size in enumerate(sizes)}
     cluster.client.put_many(objects)
     keys = [*objects, *(f"absent{number}" for number in range(8))] * 4
 

@@ -51,7 +51,7 @@ PATHS = [
     ("a stale order to delete is refused", Disk, "delete", lambda left, *_: len(left.shards) > left.failures),
     ("a file cannot be deleted", Disk, "delete", lambda left, *_: left.failures),
     ("a count of shards goes on in steps", Disk, "count_more", _always),
-    ("a stream gives way", Budget, "shrink", _always),
+    ("a stream gives way", Budget, "take_back", lambda _, budget, share: budget.has_queue),
     ("a relayer's word is checked", Roster, "_cross_examine", _always),
     ("marks are checked before giving up", Batches, "_recheck", _always),
     ("shards are rebalanced", Repairer, "move", _always),

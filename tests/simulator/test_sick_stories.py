@@ -5,6 +5,8 @@ from unittest import mock
 import pytest
 
 from rackmsr_coordinator.catalog.files import queue
+from rackmsr_coordinator.objects.budget import Budget
+from rackmsr_proto import limits
 from tests.simulator.test_stories import LARGE, SMALL, idle, lose_catalog, play, restart
 from tests.simulator.world.network import Port
 
@@ -180,5 +182,47 @@ def test_old_uploads_work_that_keeps_failing_and_certificates_are_noted():
         assert any(note.startswith("packing has been failing") for note in store.status().notes)
         for host in nodes:
             host.disk.hazards.clear()
+
+    play(script)
+
+
+def test_disks_that_stall_together_are_waited_for():
+    def script(run, store):
+        def stall(by):
+            for host in run.cluster.having("node"):
+                host.disk.hangs += by
+
+        store.put("key", LARGE)
+        stall(1)
+        run.scheduler.after(6, stall, -1)
+        assert store.get("key") == LARGE
+
+    play(script)
+
+
+def test_slow_uploaders_beyond_the_budget_take_turns_and_let_others_through():
+    def script(run, store):
+        def upload(number):
+            def source():
+                for _ in range(24):
+                    run.scheduler.sleep(1.5)
+                    yield bytes(1024)
+
+            sizes.append(run.cluster.client(f"slow{number}").put(f"slow{number}", source()).size)
+
+        def note_use(budget, *arguments):
+            resize(budget, *arguments)
+            uses.append(budget.used)
+
+        sizes, uses, resize = [], [], Budget._set
+        store.put("small", SMALL)
+        with mock.patch.object(Budget, "_set", note_use):
+            for number in range(9):
+                run.start(upload, number)
+            for _ in range(20):
+                assert seconds_of(run, store.get, "small") < 3
+                run.scheduler.sleep(10)
+        assert sizes == [24 * 1024] * 9
+        assert limits.STREAM_MEMORY_BYTES * 3 / 4 < max(uses) < limits.STREAM_MEMORY_BYTES * 3 / 2
 
     play(script)

@@ -39,9 +39,9 @@ log = logging.getLogger(__name__)
 
 PutFrame = Frame[pb.PutRequest]
 
-# Of a stripe, in a put's memory at once: as it arrives, encoded, and in the messages to the nodes.
-_COPIES = 5
-# The one in hand, and the one that gRPC takes in meanwhile.
+# Of what a put is cutting, in memory at once: encoded, and in the messages to the nodes.
+_COPIES = 4
+# What a stream keeps throughout. A put has one in hand while gRPC takes in the next; gRPC copies a get's.
 _WINDOW_MESSAGES = 2
 
 
@@ -84,7 +84,7 @@ class StoreService:
         }
 
     async def put_once(self, frame: PutFrame) -> pb.ObjectInfo:
-        async with self._budget.share(_COPIES * len(frame.data)) as share:
+        async with self._budget.share((1 + _COPIES) * len(frame.data)) as share:
             return await self._put(frame, None, share)
 
     async def put(self, frames: AsyncIterator[PutFrame]) -> pb.ObjectInfo:
@@ -93,7 +93,7 @@ class StoreService:
 
     async def get(self, request: pb.GetRequest) -> AsyncIterator[bytes]:
         check_key(request.key)
-        async with self._budget.share(2 * limits.SMALL_OBJECT_BYTES) as share:
+        async with self._budget.share(_WINDOW_MESSAGES * limits.PIECE_BYTES) as share:
             await self._roster.require_catalog()
             found = await self._reads.find(request.key)
             version = found.version
@@ -196,6 +196,15 @@ class StoreService:
         await self._roster.require_catalog(retry=change.retry)
         await self._committer.commit(change)
 
+    async def _make_room(self, share: Share, held: int, frame: PutFrame) -> None:
+        """What a put works with needs no shedding: it drains to the nodes by itself."""
+        stripe, piece = self._geometry.stripe_bytes, limits.PIECE_BYTES
+        await share.keep(stripe if held > piece else 0)
+        if held >= stripe:
+            await share.work(_COPIES * max(held, stripe + piece))
+        else:
+            await share.work(_COPIES * held if frame.fields.HasField("finish") else 0)
+
     async def _put(
         self, frame: PutFrame, rest: AsyncIterator[PutFrame] | None, share: Share
     ) -> pb.ObjectInfo:
@@ -205,13 +214,10 @@ class StoreService:
             # Refuse now what the commit would. A retry's verdict is kept from now on, however long it takes.
             await self._committer.commit(replace(change, is_probe=True))
         checksum, size = xxhash.xxh3_64(), 0
-        window = _WINDOW_MESSAGES * limits.PIECE_BYTES if rest else 0
-        most = window + _COPIES * (self._geometry.stripe_bytes if rest else len(frame.data))
         with self._writes.begin(change) as write:
-            share.shed = lambda: window + write.buffered_bytes  # The rest drains to the nodes by itself.
             while True:
-                needed = min(most, window + _COPIES * (size + len(frame.data)))
-                await share.need(needed, most, may_pause=write.buffered_bytes <= limits.PIECE_BYTES)
+                if rest:
+                    await self._make_room(share, write.buffered_bytes + len(frame.data), frame)
                 checksum.update(frame.data)
                 size += len(frame.data)
                 await write.add(frame.data)

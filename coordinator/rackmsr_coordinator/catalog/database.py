@@ -18,7 +18,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects import sqlite
 
-from rackmsr_coordinator.catalog.engines import cause, is_full, transact
+from rackmsr_coordinator.catalog.engines import cause, is_damaged, is_full, transact
 from rackmsr_proto.errors import NoSpace, Unreachable
 from rackmsr_proto.runtime.clock import Clock
 
@@ -110,6 +110,9 @@ class Database:
             try:
                 result = await asyncio.get_running_loop().run_in_executor(threads, self._transact, mode, work)
             except exc.DBAPIError as error:
+                if is_damaged(error):
+                    self.failure = cause(error)
+                    raise Unreachable(f"the catalog is damaged ({self.failure})") from None
                 if not (
                     error.connection_invalidated
                     or isinstance(error, exc.OperationalError | exc.InterfaceError)

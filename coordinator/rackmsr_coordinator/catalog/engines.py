@@ -84,6 +84,11 @@ def is_full(error: exc.DBAPIError) -> bool:
     return "disk is full" in cause(error) or getattr(error.orig, "sqlstate", None) == "53100"
 
 
+def is_damaged(error: exc.DBAPIError) -> bool:
+    code: str = getattr(error.orig, "sqlite_errorname", None) or getattr(error.orig, "sqlstate", None) or ""
+    return code.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "XX001", "XX002"))
+
+
 def _create_engine(url: str, *, alone: bool = False) -> Engine:
     """`alone` shuts other processes out of a SQLite file, and so keeps the index of its log in memory."""
     options: dict[str, Any] = {"pool_size": _CONNECTIONS, "hide_parameters": True}

@@ -219,9 +219,12 @@ class Roster:
             member.unreached = member.unreached.difference(asked.values()).union(
                 asked[name] for name in reply.unreached
             )
+        was_given_up = isinstance(member, Node) and not member.up and member.heard_at > -math.inf
         if isinstance(member, Node):
             self.hear(member, reply)
-        if not member.up and reply.disk.stuck_seconds >= disks.STUCK_SECONDS:
+        # If many disks stall together, waiting for them is better than doing without.
+        can_be_spared = was_given_up and sum(node.up for node in self.serving()) >= self._scheme.write_quorum
+        if can_be_spared and reply.disk.stuck_seconds >= disks.STUCK_SECONDS:
             message = f"{member.name}: the disk hangs: a call has waited {reply.disk.stuck_seconds:.0f} s"
             self._set_down(member, Fault(message=message, disk=disks.DiskState.HUNG))
             return

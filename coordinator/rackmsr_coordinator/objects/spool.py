@@ -23,18 +23,16 @@ class Spool:
         self._spawn = spawn
         self._stripes: Stripes | None = None
         self._messages: deque[Sequence[Buffer]] = deque()
-        # A message is there twice while gRPC sends it.
-        self._least = 2 * min(len(span), limits.PIECE_BYTES)
         # This stripe, the next, and two messages from each node. A decode reads k pieces for one.
         buffers = 2 * geometry.stripe_bytes + 2 * geometry.k * limits.PIECE_BYTES
-        self._most = self._least + min(buffers, 2 * geometry.k * len(span))
+        self._working_bytes = min(buffers, 2 * geometry.k * len(span))
         share.shed = self._shed
 
     async def next(self) -> Sequence[Buffer] | None:
         if self._position == self._end:
             return None
         if not self._messages:
-            await self._share.need(self._most, self._most, may_pause=True)
+            await self._share.work(self._working_bytes)
             self._stripes = self._stripes or self._read(self._position)
             parts = await anext(self._stripes)
             count = max(1, limits.PIECE_BYTES // max(map(len, parts)))
@@ -46,12 +44,11 @@ class Spool:
         if self._stripes:
             await self._stripes.aclose()
 
-    def _shed(self) -> int:
+    def _shed(self) -> None:
         self._messages.clear()
         if stripes := self._stripes:
             self._stripes = None
             self._spawn(_close(stripes))
-        return self._least
 
 
 async def _close(stripes: Stripes) -> None:

@@ -11,11 +11,11 @@ from rackmsr_coordinator.catalog import engines, ledger, members
 from rackmsr_coordinator.catalog.database import Database, now
 from rackmsr_coordinator.catalog.files import damage, orphans, queue
 from rackmsr_coordinator.catalog.keys import entries, uploads
+from rackmsr_coordinator.jobs import Jobs
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.budget import STALLED_SECONDS, Budget
 from rackmsr_coordinator.reports import conditions
 from rackmsr_coordinator.reports.conditions import Condition, condition
-from rackmsr_coordinator.reports.jobs import Jobs
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_proto.rpc.peers import Peers
@@ -141,7 +141,6 @@ class Reporter:
                 *conditions.of_nodes(roster),
                 *conditions.of_relayers(roster),
                 *conditions.of_repairs(roster, self._scheme.profile, summary.by_node),
-                *self._jobs.conditions(),
             ]
         )
         reply.notes.extend(map(conditions.as_note, reply.conditions))
@@ -171,6 +170,8 @@ class Reporter:
             )
         if moment < self._catalog.full_at + _FULL_SECONDS or (free is not None and free < _FULL_BYTES):
             yield condition("catalog-full", "the catalog's disk is full: gets go on, and writes are refused")
+        for job, how in self._jobs.stalled().items():
+            yield condition("work-stalled", f"{job} {how}", job)
         if stalled := self._budget.count_stalled():
             message = f"{stalled:,} puts and gets have waited over {STALLED_SECONDS:.0f} s for their clients"
             yield condition("streams-stalled", message, self._name)

@@ -10,6 +10,7 @@ from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.files import damage, segments
 from rackmsr_coordinator.catalog.files.segments import Stored
 from rackmsr_coordinator.catalog.schema import ShardState
+from rackmsr_coordinator.jobs import Jobs
 from rackmsr_coordinator.journal.auditor import Auditor
 from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members import inquiries
@@ -28,6 +29,9 @@ log = logging.getLogger(__name__)
 # The background scrub saves its place after each page.
 _PAGE_SHARDS = 100
 _FINDINGS_KEPT = 100
+# A step counts as stuck after this, and the time that a page of such shards takes at the scrub's rate.
+_STEP_SECONDS = 3600.0
+_LARGE_SHARD_BYTES = 32 << 20
 
 
 class Scrubber:
@@ -39,6 +43,7 @@ class Scrubber:
         reconciler: Reconciler,
         recorder: Recorder,
         auditor: Auditor,
+        jobs: Jobs,
         clock: Clock,
         spawn: Spawn,
         *,
@@ -51,6 +56,7 @@ class Scrubber:
         self._reconciler = reconciler
         self._recorder = recorder
         self._auditor = auditor
+        self._jobs = jobs
         self._clock = clock
         self._spawn = spawn
         self._bytes_per_second = bytes_per_second
@@ -116,13 +122,18 @@ class Scrubber:
         saved = next(row for row in (await catalog.read(members.load)).nodes if row.id == node.id)
         if not self._is_due(saved.scrub_due):  # Another coordinator has just finished it.
             return
-        after = saved.scrub_after
-        while after := await self._scrub_page(node, after, self._bytes_per_second, ScrubReport()) or 0:
-            await catalog.jot(members.update_node, node.id, scrub_after=after)
-        await self._scrub_journal(node, ScrubReport())
-        await self._reconciler.reconcile(node)
-        node.scrub_due = self._clock.time() + self._interval_seconds
-        await catalog.jot(members.update_node, node.id, scrub_after=0, scrub_due=node.scrub_due)
+        after, rate, name = saved.scrub_after, self._bytes_per_second, f"the scrub of {node.name}"
+        while True:
+            with self._jobs.running(name, _STEP_SECONDS + _PAGE_SHARDS * _LARGE_SHARD_BYTES / rate):
+                if not (after := await self._scrub_page(node, after, rate, ScrubReport()) or 0):
+                    break
+                await catalog.jot(members.update_node, node.id, scrub_after=after)
+        with self._jobs.running(name, _STEP_SECONDS):
+            await self._scrub_journal(node, ScrubReport())
+            await self._reconciler.reconcile(node)
+            due = self._clock.time() + self._interval_seconds
+            await catalog.jot(members.update_node, node.id, scrub_after=0, scrub_due=due)
+        node.scrub_due = due
 
     async def _scrub_page(self, node: Node, after: int, rate: int, report: ScrubReport) -> int | None:
         """Returns where to go on, or None at the end."""

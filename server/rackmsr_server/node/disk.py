@@ -86,7 +86,12 @@ class Disk:
     def is_doubted(self) -> bool:
         """Whether a `probe` is wanted at once."""
         is_sound = self._journal.is_complete and not (self._write_has_failed or self._refusal)
-        return not is_sound and self._last_seen is not None
+        return not (is_sound or self.has_changed)
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether it has seen its folder change, and not yet taken that in."""
+        return self._last_seen is None
 
     @property
     def is_counting(self) -> bool:
@@ -134,6 +139,8 @@ class Disk:
                     self._journal.probe()
             refusal = ""
         except OSError as error:
+            if error.errno in EXHAUSTED:
+                return  # That says nothing of the disk.
             refusal = "" if error.errno in FULL else error.strerror or "no reason given"
         if refusal != self._refusal:
             log.warning("the disk %s", f"refuses writes: {refusal}" if refusal else "takes writes again")
@@ -151,8 +158,10 @@ class Disk:
             self._journal.close()
 
     def accept(self) -> None:
+        """After an eject, a disk that was not mounted again is refused once, in case that is a slip."""
         with self._lock, self._reading():
-            self._files.remember_mount("")
+            if not self.is_ejected:
+                self._files.remember_mount("")
             self.is_ejected, self._last_seen, self._refusal = False, None, ""
         self.check()
 

@@ -167,6 +167,7 @@ class Node:
         return self._vitals.complete(await self._run("write", self._disk.trim, order))
 
     async def eject(self, _: Empty) -> Empty:
+        self._vitals.require_answering()
         self._disk.is_ejected = True
         await self._run("write", self._disk.eject)
         return Empty()

@@ -2,10 +2,11 @@
 
 import asyncio
 from contextlib import suppress
+from typing import Any
 
 from rackmsr_proto import disks
 from rackmsr_proto.disks import DiskState
-from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import PingReply
@@ -13,8 +14,9 @@ from rackmsr_server.node.blame import unusable
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.watch import Watch
 
-# How long a ping waits for a look at the disk, before it goes by the last one.
+# A ping goes by the last look at the disk once a call has waited the first of these, or it itself the second.
 _LOOK_SECONDS = 0.5
+_LONGEST_LOOK_SECONDS = 1.5
 # A ping starts a trial write if the last ended this long ago.
 _PROBE_SECONDS = 5.0
 # A disk is slow once so many of those in a row have each taken so long.
@@ -31,8 +33,8 @@ class Vitals:
         self._last: PingReply | PeerFault = unusable(
             disk.node, DiskState.FAILED, "the disk has not been read"
         )
-        # By look that is under way, when it began.
-        self._looks: dict[asyncio.Future[PingReply], float] = {}
+        # Those under way.
+        self._looks = 0
         self._probing: asyncio.Task[None] | None = None
         self._counting: asyncio.Task[None] | None = None
         self._probed_at = clock.monotonic()
@@ -44,18 +46,23 @@ class Vitals:
         is_due = self._disk.is_doubted or now >= self._probed_at + _PROBE_SECONDS
         if is_due and _is_over(self._probing):
             self._probing = self._spawn(self._probe())
-        if min(self._looks.values(), default=now) > now - _LOOK_SECONDS:
-            if self._disk.is_doubted and self._probing and self._watch.stuck()[0] < _LOOK_SECONDS:
-                await asyncio.wait([self._probing], timeout=_LOOK_SECONDS)
-            await asyncio.wait([self.look()], timeout=_LOOK_SECONDS)
+        deadline = now + _LONGEST_LOOK_SECONDS
+        if self._disk.is_doubted and self._probing:
+            await self._wait(self._probing, deadline - _LOOK_SECONDS)
+        # Looks do not pile up behind one that is stuck.
+        if not self._looks or self._watch.stuck()[0] < _LOOK_SECONDS:
+            await self._wait(self.look(), deadline, at_least=_LOOK_SECONDS)
         self.require_answering()
         if isinstance(self._last, PeerFault):
             raise PeerFault(self._last.fault)
-        return self.complete(PingReply.FromString(self._last.SerializeToString()))
+        report = PingReply.FromString(self._last.SerializeToString())
+        if self._disk.has_changed:  # So that nobody takes its files to be what they were.
+            report.incarnation += "+"
+        return self.complete(report)
 
     def look(self) -> "asyncio.Future[PingReply]":
         look = self._watch.start("look", self._disk.report)
-        self._looks[look] = self._clock.monotonic()
+        self._looks += 1
         look.add_done_callback(self._take_look)
         return look
 
@@ -76,18 +83,28 @@ class Vitals:
                 self._disk.node, DiskState.HUNG, f"the disk hangs: {call} has waited {seconds:.0f} s"
             )
 
+    async def _wait(self, work: "asyncio.Future[Any]", deadline: float, at_least: float = 0.0) -> None:
+        if at_least:
+            await asyncio.wait([work], timeout=at_least)
+        while (
+            not work.done() and self._watch.stuck()[0] < _LOOK_SECONDS and self._clock.monotonic() < deadline
+        ):
+            await asyncio.wait([work], timeout=_LOOK_SECONDS / 5)
+
     def _take_look(self, look: "asyncio.Future[PingReply]") -> None:
-        del self._looks[look]
+        self._looks -= 1
         try:
             self._last = look.result()
         except PeerFault as error:
             self._last = error
+        except Exception as error:  # Whatever it is, the last sound report must not stand.
+            self._last = unusable(self._disk.node, DiskState.FAILED, str(error) or type(error).__name__)
         if self._disk.is_counting and _is_over(self._counting):
             self._counting = self._spawn(self._count())
 
     async def _probe(self) -> None:
         started = self._clock.monotonic()
-        with suppress(PeerFault):  # The look says so too.
+        with suppress(RackmsrError):  # The look says so too.
             await self._watch.start("probe", self._disk.probe)
         self._probed_at = self._clock.monotonic()
         self._probe_seconds = self._probed_at - started

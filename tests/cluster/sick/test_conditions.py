@@ -85,3 +85,15 @@ def test_a_relayer_that_cannot_call_out_is_the_one_that_is_blamed(start_cluster,
     cluster.fault("kill", "rack0-relayer")
     cluster.fault("restore", "rack0-relayer")
     assert not conditions(cluster)
+
+
+def test_a_folder_that_another_node_has_and_a_damaged_catalog_are_named(start_cluster):
+    cluster = start_cluster(**TINY)
+    first, second = map(cluster.data_dir, cluster.nodes)
+    first.rename(first.with_name("away"))
+    first.symlink_to(second)
+    assert "another server is using" in conditions(cluster)["disk-failed", "rack0-node0"]
+    for path in cluster.catalog_file.parent.iterdir():
+        with path.open("r+b") as file:
+            file.write(b"?" * path.stat().st_size)
+    assert ("catalog-silent", "") in wait_until(lambda: conditions(cluster))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import SMALL, wait_until
+from tests.harness import SMALL, refusal, wait_until
 from tests.support import COLLECT_SECONDS, MIB, Ext4, conditions, content, files_of, traced, wait_healthy
 
 SICK = "rack0-node0"
@@ -64,6 +64,7 @@ def test_a_frozen_file_system_is_found_out_with_no_traffic_and_holds_nobody_up(c
         )
         put_and_get(cluster.client)
         assert cluster.client.get(request.node.name) == DATA
+        assert "the disk hangs" in refusal(cluster.cli("node", "eject", SICK, check=False))
 
 
 def test_a_put_leaves_a_straggler_behind_once_its_quorum_is_durable(cluster):
@@ -158,6 +159,7 @@ def swap(cluster):
     cluster.cli("node", "eject", SICK)
     assert ("disk-ejected", SICK) in conditions(cluster)
     cluster.ext4.unmount()
+    assert "is not mounted" in refusal(cluster.cli("node", "replace", SICK, check=False))
     cluster.ext4.format()
     cluster.ext4.mount()
     assert cluster.json("node", "replace", SICK)["rebuilt_shards"] == len(cluster.shard_files(SICK)) > 0

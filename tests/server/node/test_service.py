@@ -4,6 +4,7 @@ import asyncio
 import threading
 from types import SimpleNamespace
 
+from rackmsr_deploy.processes.disks import wipe
 from rackmsr_proto.rpc.chores import Chores
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.runtime.clock import SYSTEM_CLOCK
@@ -84,3 +85,25 @@ def test_no_call_to_the_disk_is_made_on_the_event_loop(tmp_path):
 
     asyncio.run(main())
     assert threads and threading.current_thread() not in threads
+
+
+def test_a_wiped_folder_does_not_pass_for_the_old_one_while_it_is_slow_to_label(tmp_path):
+    synced = threading.Event()
+
+    def hang_syncs(name, method, *arguments):
+        if name == "sync":
+            synced.wait()
+        return method(*arguments)
+
+    async def main():
+        synced.set()
+        node = await start(tmp_path, hang_syncs)
+        before = (await node.ping(PingRequest())).incarnation
+        synced.clear()
+        try:
+            wipe(tmp_path)
+            assert (await node.ping(PingRequest())).incarnation != before
+        finally:
+            synced.set()
+
+    asyncio.run(main())

@@ -97,7 +97,11 @@ def disk_errors(strike):
 
     for host in hosts:
         host.disk.hazards.append(hazard)
-    stops_writes = share == 1 and number != errno.EDQUOT and {"create", "write", "sync"}.intersection(failing)
+    stops_writes = (
+        share == 1
+        and number not in (errno.EDQUOT, errno.EMFILE)
+        and {"create", "write", "sync"}.intersection(failing)
+    )
     notes.wait_and_expect(strike.run, seconds, hosts if stops_writes else [])
     for host in hosts:
         host.disk.hazards.remove(hazard)

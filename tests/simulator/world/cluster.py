@@ -38,7 +38,7 @@ _SIZES = [
     (limits, "SMALL_BYTES", 700),
     (limits, "SMALL_OBJECT_BYTES", 600),
     (limits, "BUNDLE_BYTES", 1500),
-    (limits, "STREAM_MEMORY_BYTES", 96 << 10),
+    (limits, "STREAM_MEMORY_BYTES", 48 << 10),
     (node_disk, "_COUNTED_AT_ONCE", 12),
     (records, "RECORD_WEIGHT", 64),
     (backlog, "PACK_WEIGHT", 6000),

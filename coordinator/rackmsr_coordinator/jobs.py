@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from rackmsr_coordinator.reports.conditions import Condition, condition
 from rackmsr_proto.runtime.clock import Clock
 
 # Jobs rest after a failure, and may find nothing to do meanwhile. So failures this close are one spell.
@@ -43,13 +42,13 @@ class Jobs:
         finally:
             job.due = math.inf
 
-    def conditions(self) -> Iterator[Condition]:
-        now = self._clock.monotonic()
+    def stalled(self) -> dict[str, str]:
+        """By name, how."""
+        now, found = self._clock.monotonic(), {}
         for name, job in self._jobs.items():
             spell = job.last_failure - job.first_failure
             if now > job.due:
-                yield condition("work-stalled", f"{name} has been stuck for {now - job.began:.0f} s", name)
+                found[name] = f"has been stuck for {now - job.began:.0f} s"
             elif now < job.last_failure + _GAP_SECONDS and spell >= _SPELL_SECONDS:
-                yield condition(
-                    "work-stalled", f"{name} has been failing for {spell:.0f} s: {job.error}", name
-                )
+                found[name] = f"has been failing for {spell:.0f} s: {job.error}"
+        return found
