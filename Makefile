@@ -3,8 +3,8 @@ BIN := .venv/bin
 KERNEL := $(wildcard codec/rackmsr_codec/*.[ch] codec/rackmsr_codec/*/*.[ch] setup.py)
 PROTOS := $(wildcard proto/rackmsr_proto/v1/*.proto)
 STUBS ?= proto
-# Tests of live clusters wait a lot, so two run at once.
-JOBS ?= 2
+# Tests of live clusters wait a lot, so more run at once than a small machine has cores.
+JOBS ?= 3
 # As pip does for a wheel: under PYTHONDONTWRITEBYTECODE every process would compile the source again.
 COMPILE := $(BIN)/python -m compileall -q */rackmsr*/
 

@@ -59,7 +59,7 @@ def postgres():
     from tests.support import require
 
     require(binaries(), "a PostgreSQL server (Debian's package postgresql)")
-    with running_server() as server:
+    with running_server(fsync=False) as server:
         yield server
 
 

@@ -31,7 +31,8 @@ def _free_port():
 
 
 class Server:
-    def __init__(self, folder):
+    def __init__(self, folder, fsync):
+        self._fsync = fsync
         self._data = folder / "data"
         self._names = (f"catalog{number}" for number in itertools.count())
         # PostgreSQL refuses to run as root.
@@ -43,6 +44,7 @@ class Server:
 
     def start(self):
         options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories={self.folder}"
+        options += f" -c fsync={self._fsync}"
         self._run("pg_ctl", "start", "--wait", "-l", self._data / "log", "-o", options)
 
     def crash(self):
@@ -86,9 +88,10 @@ class Server:
 
 
 @contextmanager
-def running_server():
+def running_server(*, fsync=True):
+    """With `fsync`, a start after a crash first syncs every database, which is slow on a busy disk."""
     with tempfile.TemporaryDirectory(prefix="rackmsr-postgres-") as folder:
-        server = Server(Path(folder))
+        server = Server(Path(folder), fsync)
         server.start()
         try:
             yield server

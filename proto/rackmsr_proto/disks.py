@@ -1,6 +1,9 @@
-"""The states of a node's disk, as nodes report them and status shows them."""
+"""The states of a node's disk, and the faults with which a node owns up."""
 
 from enum import StrEnum
+
+from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 
 # A disk with a call that has waited this long is not waited for, if another can stand in.
 STUCK_SECONDS = 1.25
@@ -20,3 +23,12 @@ class DiskState(StrEnum):
     UNMOUNTED = "unmounted"
     FOREIGN = "foreign"
     EJECTED = "ejected"
+
+
+def fault(node: str, kind: Fault.Kind, message: str, shard: ShardId | None = None) -> PeerFault:
+    return PeerFault(Fault(kind=kind, peer=node, shard=shard, message=f"{node}: {message}"))
+
+
+def unusable(node: str, state: DiskState, message: str) -> PeerFault:
+    """The node serves nothing."""
+    return PeerFault(Fault(kind=Fault.PEER_FAILED, peer=node, disk=state, message=f"{node}: {message}"))

@@ -50,7 +50,7 @@ def check_node(lines):
     """Returns when the node had its last shard durable."""
     found = calls(lines)
     rename = last(found, r"rename.*/shards/")
-    temporary = re.escape(re.search(r'"(.*?)"', rename[2])[1])
+    temporary = ".*" + re.search(r'(/incoming/\w+)"', rename[2])[1]
     write, sync = last(found, rf"write\(\d+<{temporary}>"), last(found, rf"fsync\(\d+<{temporary}>")
     folder = last(found, r"fsync\(\d+<.*/shards>")
     assert write[1] <= sync[0] and sync[1] <= rename[0] and rename[1] <= folder[0]

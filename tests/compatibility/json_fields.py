@@ -57,6 +57,8 @@ def _repairs(ask, program):
     ask("pack", "pack")
 
     ask("node add", "node", "add", "rack0")
+    ask("rebalance", "rebalance")
+    ask("node replace", "node", "replace", "rack0-node0")
     ask("node drain", "node", "drain", "rack0-node0")
     ask("rack add", "rack", "add")
     ask("rack drain", "rack", "drain", "rack1")

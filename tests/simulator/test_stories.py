@@ -162,6 +162,7 @@ def test_nobody_is_told_of_a_write_before_it_is_recorded():
         assert not store.list_page("other").objects
         for host in nodes:
             host.disk.hangs -= 1
+        run.scheduler.sleep(2)
         assert store.get("key") == b"new"
 
     play(script)
@@ -177,7 +178,7 @@ def test_writers_are_slowed_and_then_refused_rather_than_let_the_journals_grow()
             assert journal_bytes() < 2 * backlog.MOST_WEIGHT
 
         def refuse_shards(operation, path):
-            if operation == "create":
+            if operation == "rename" and not path.endswith("probe"):
                 raise OSError(5, "Input/output error")
 
         for host in run.cluster.having("node"):

@@ -30,7 +30,7 @@ PROMPT_SECONDS = 2.0
 _SHARD_STATES = {Fault.SHARD_MISSING: ShardState.MISSING, Fault.SHARD_CORRUPT: ShardState.CORRUPT}
 # A relayer caught sending wrong sums is left out of repairs for this long.
 _DISTRUST_SECONDS = 600.0
-# Longer than the pause between two calls of a busy client, and shorter than it takes to stop a node.
+# Longer than the pause between two calls of a busy client.
 _FRESH_SECONDS = 0.05
 # The members are asked all the same if the catalog has not said by then who they are.
 _REFRESH_SECONDS = 0.5
@@ -163,9 +163,11 @@ class Roster:
             await self._judge_new_catalog()
 
     async def confirm(self, nodes: Iterable[Node]) -> None:
-        """Ask those that have not just been heard from. If any node has failed, others may have too."""
+        """Ask those not just heard from, and any node that has hung up. If one is down, others may be too."""
         since = self._clock.monotonic() - _FRESH_SECONDS
-        if silent := [node for node in nodes if node.heard_at < since]:
+        silent = [node for node in nodes if node.heard_at < since]
+        silent += [n for n in self.serving() if n.up and n not in silent and self.peer(n).has_hung_up]
+        if silent:
             await asyncio.gather(*(self._ping(node, PROMPT_SECONDS) for node in silent))
             if not all(node.up for node in self.serving()):
                 others = (node for node in self.serving() if node.up and node not in silent)

@@ -44,6 +44,10 @@ class _Line:
         self._chain: tls.Chain | None = None
         self._callables: dict[Method[Any, Any], Any] = {}
 
+    @property
+    def is_open(self) -> bool:
+        return self._channel is not None and self._channel.get_state() is grpc.ChannelConnectivity.READY
+
     def start(self, method: Method[Any, Any], request: Request | None, timeout: float | None) -> Call:
         metadata = (
             (channels.AUTHORIZATION, self._network.authorization),

@@ -32,6 +32,10 @@ class Call(Protocol):
 class Line(Protocol):
     """A connection from an event loop to a node or a relayer, made on first use."""
 
+    @property
+    def is_open(self) -> bool:
+        """Costs nothing, and turns false at once if the other process ends."""
+
     def start(self, method: Method[Any, Any], request: Request | None, timeout: float | None) -> Call:
         """`request` is None if the method takes a stream."""
 

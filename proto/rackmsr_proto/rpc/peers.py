@@ -16,7 +16,7 @@ import grpc
 from google.protobuf.message import Message
 
 from rackmsr_proto import disks
-from rackmsr_proto.errors import PeerFault, blame, peer_failed
+from rackmsr_proto.errors import InvalidArgument, PeerFault, blame, peer_failed
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.rpc.methods import Method
@@ -63,6 +63,8 @@ class Peers:
     def get(self, endpoint: Endpoint) -> "Peer":
         peer = self._peers.get(endpoint.name)
         if peer is None or (peer.address, peer.rack) != (endpoint.address, endpoint.rack):
+            if not (endpoint.name.isascii() and endpoint.name.isprintable()):  # It is sent as a header.
+                raise InvalidArgument(f"{endpoint.name[:70]!r} is not a peer's name")
             if peer:
                 self.spawn(peer.close(_STALL_SECONDS))
             peer = self._peers[endpoint.name] = Peer(self, endpoint)
@@ -86,6 +88,10 @@ class Peer:
         self._pings = peers.network.line(self.name, self.address)
         self._probe: asyncio.Task[None] | None = None
         self._shuttles: dict[Method[Batch, Answers], Shuttle] = {}
+
+    @property
+    def has_hung_up(self) -> bool:
+        return not self._pings.is_open
 
     def open(self, method: Method[Any, Any], request: Request | None = None) -> Call:
         """Start a call, whose every await belongs inside `watch`."""

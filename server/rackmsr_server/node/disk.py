@@ -17,14 +17,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 
 from rackmsr_proto import checksums
-from rackmsr_proto.disks import DiskState
+from rackmsr_proto.disks import DiskState, fault, unusable
 from rackmsr_proto.errors import InvalidArgument, PeerFault
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.node_pb2 import TrimOrder, Undeleted
 from rackmsr_proto.v1.peer_pb2 import DiskReport, Fault, PingReply, ShardId, Ticket
 from rackmsr_server.node import identity, incoming, journal, shard_file
-from rackmsr_server.node.blame import fault, unusable
 from rackmsr_server.node.fence import Fence
 from rackmsr_server.node.files import EXHAUSTED, FULL, Advice, Files, Space
 from rackmsr_server.node.incoming import Incoming

@@ -4,10 +4,9 @@ import logging
 from collections.abc import Iterator
 from contextlib import closing, suppress
 
-from rackmsr_proto.disks import DiskState
+from rackmsr_proto.disks import DiskState, unusable
 from rackmsr_proto.errors import RackmsrError
 from rackmsr_server.node import identity
-from rackmsr_server.node.blame import unusable
 from rackmsr_server.node.files import Files
 from rackmsr_server.node.incoming import Inbox
 from rackmsr_server.node.shard_file import Damaged, ShardReader

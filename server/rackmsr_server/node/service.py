@@ -39,6 +39,8 @@ T = TypeVar("T")
 
 # What a seek is worth in bytes, so that a rate limits the scrubbing of small shards too.
 _LEAST_READ_BYTES = 64 << 10
+# More than a full shard has. The rest of a repair's order would only waste what crosses racks for it.
+_FRAMES_HEARD_OUT = 32
 
 
 class Node:
@@ -89,6 +91,10 @@ class Node:
         try:
             async for frame in frames:
                 await self._run("write", receiver.accept, frame)
+        except PeerFault as error:
+            if error.fault.kind != Fault.PEER_FAILED:
+                await _hear_out(frames)
+            raise
         finally:
             closed = self._watch.start("write", receiver.close)
         await asyncio.shield(closed)
@@ -280,6 +286,13 @@ class Node:
 def _cut(runs: list[bytes], width: int, columns: slice) -> list[bytes]:
     """These columns of each sub-chunk."""
     return [run[start : start + width][columns] for run in runs for start in range(0, len(run), width)]
+
+
+async def _hear_out(frames: AsyncIterator[Frame[pb.WriteRequest]]) -> None:
+    """If a call ends under one of its writes, gRPC may give the caller that error in place of ours."""
+    for _ in range(_FRAMES_HEARD_OUT):
+        if await anext(frames, None) is None:
+            return
 
 
 def _framed(raw: bytes) -> journal_file.Frame:

@@ -5,12 +5,11 @@ from contextlib import suppress
 from typing import Any
 
 from rackmsr_proto import disks
-from rackmsr_proto.disks import DiskState
+from rackmsr_proto.disks import DiskState, unusable
 from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import PingReply
-from rackmsr_server.node.blame import unusable
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.watch import Watch
 

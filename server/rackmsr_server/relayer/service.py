@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 
 from rackmsr_codec import kernel
-from rackmsr_proto.errors import PeerFault
+from rackmsr_proto.errors import InvalidArgument, PeerFault
 from rackmsr_proto.frames import Frame
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.peers import Peers
@@ -50,6 +50,8 @@ class Relayer:
                 return True
             return False
 
+        if not all(each.address for each in request.reach):
+            raise InvalidArgument("a peer to reach needs an address")
         reached = await asyncio.gather(*map(is_reached, request.reach))
         return PingReply(
             certificate_end=self._peers.network.certificate_end,

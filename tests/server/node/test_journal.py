@@ -30,6 +30,10 @@ def journal_at(folder):
     return journal
 
 
+def sizes(folder):
+    return {path.name: path.stat().st_size for path in folder.iterdir()}
+
+
 def blocks(folder):
     return sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
 
@@ -77,7 +81,7 @@ def test_an_entry_that_comes_twice_is_kept_once(path):
 
 def test_it_stays_bounded_though_it_is_never_empty_and_ends_small(tmp_path):
     journal = journal_at(tmp_path)
-    empty = blocks(tmp_path)
+    empty = sizes(tmp_path)
     for number in range(1, 60):
         journal.append([Frame(number, bytes(MIB // 4))])
         if not number % 4:
@@ -87,7 +91,7 @@ def test_it_stays_bounded_though_it_is_never_empty_and_ends_small(tmp_path):
     journal.trim(number, 7)
     report = journal_at(tmp_path).report(0, 0)
     assert (report.packed, report.voided, report.highest, report.next_trim) == (number, 7, number, 0)
-    assert blocks(tmp_path) == empty <= MIB // 4
+    assert sizes(tmp_path) == empty and blocks(tmp_path) <= MIB // 4
 
 
 @pytest.mark.parametrize("harm", [lambda path: path.unlink(), lambda path: path.write_bytes(b"")])

@@ -299,12 +299,19 @@ class Port:
         self._process = process
 
     def line(self, name, address):
-        return _Line(partial(self._network.start, self._process, name))
+        return _Line(
+            partial(self._network.start, self._process, name), partial(self._network.processes.get, name)
+        )
 
 
 class _Line:
-    def __init__(self, start):
+    def __init__(self, start, find_callee):
         self.start = start
+        self._find_callee = find_callee
+
+    @property
+    def is_open(self):
+        return bool((callee := self._find_callee()) and callee.alive)
 
     async def close(self, grace=None):
         pass
