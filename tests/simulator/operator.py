@@ -49,11 +49,8 @@ class Operator:
     def finish(self, *, pack):
         """With the faults over, whatever is left to do must work."""
         for _ in range(_FINAL_ROUNDS):
+            self._finish_swaps()
             with suppress(RackmsrError):
-                for host in self.swapped:
-                    if host.name in self._cluster.hosts and host.name not in self.leaving:
-                        with suppress(RackmsrError):
-                            self.do("replace_node", host.name)
                 if not self._run.catalog_is_whole or _asks_for_recovery(self.do("status")):
                     self.recover(discard_orphans=True)
                 self._tend_members()
@@ -93,6 +90,8 @@ class Operator:
         return None
 
     def recover_if_lost(self):
+        if self._run.calm and not self._run.catalog_is_whole:
+            self._finish_swaps()
         with suppress(RackmsrError):
             if not self._run.catalog_is_whole:
                 self.recover()
@@ -106,6 +105,13 @@ class Operator:
         width = self._run.setup.profile[1]
         self._joining += [self._cluster.add_node(rack)] if rack else self._cluster.add_rack(width)
         self._announce()
+
+    def _finish_swaps(self):
+        """A command may have failed, or have arrived after the next."""
+        for host in dict.fromkeys(self.swapped):
+            if host.name in self._cluster.hosts and host.process.alive:
+                with suppress(RackmsrError):
+                    self.do("replace_node", host.name)
 
     def _tend(self):
         tolerance = self._run.tolerance

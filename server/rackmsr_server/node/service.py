@@ -7,7 +7,7 @@ import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
-from typing import ParamSpec, Self, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
 from google.protobuf.message import DecodeError
 
@@ -190,7 +190,7 @@ class Node:
         """A blocking generator's items. Closing it blocks too, and waits for the step that is under way."""
         turn, is_open = threading.Lock(), True
 
-        def in_turn(action: Callable[[], T | None]) -> T | None:
+        def in_turn(action: Callable[[], Any]) -> Any:
             with turn:
                 return action()
 

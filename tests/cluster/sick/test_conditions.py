@@ -23,7 +23,8 @@ def test_each_kind_is_in_its_section_of_the_runbook():
 
 def test_gets_go_on_with_a_full_catalog_disk_also_after_restarts(start_cluster, tmp_path):
     cluster = start_cluster(**TINY)
-    cluster.client.put_many({"large": DATA, "packed": b"packed"})
+    cluster.client.put("large", DATA)
+    cluster.client.put("packed", b"packed")
     cluster.client.pack()
     cluster.client.put("small", b"small")
     cluster.down()
