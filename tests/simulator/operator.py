@@ -18,7 +18,7 @@ class Operator:
     def __init__(self, run):
         # Nodes and racks to drain, and hosts that the coordinators have yet to be told of.
         self.leaving = []
-        self._joining = []
+        self.joining = []
         # Hosts whose disks it has set out to swap.
         self.swapped = []
         self._additions = Counter()
@@ -103,7 +103,7 @@ class Operator:
         """A node to this rack, or else a new rack."""
         self._additions[replacing] += 1
         width = self._run.setup.profile[1]
-        self._joining += [self._cluster.add_node(rack)] if rack else self._cluster.add_rack(width)
+        self.joining += [self._cluster.add_node(rack)] if rack else self._cluster.add_rack(width)
         self._announce()
 
     def _finish_swaps(self):
@@ -163,11 +163,11 @@ class Operator:
             self.leaving.remove(name)
 
     def _announce(self):
-        while self._joining:
-            hosts = [host for host in self._joining if host.rack == self._joining[0].rack]
+        while self.joining:
+            hosts = [host for host in self.joining if host.rack == self.joining[0].rack]
             rack = hosts[0].rack
             self.do("add_nodes", rack, {host.name: host.name for host in hosts}, f"{rack}-relayer")
-            self._joining = [host for host in self._joining if host not in hosts]
+            self.joining = [host for host in self.joining if host not in hosts]
 
 
 def _asks_for_recovery(status):

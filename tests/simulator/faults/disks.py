@@ -231,7 +231,8 @@ def old_disk(strike):
 @fault
 def dead_node(strike):
     host, leaving = strike.rng.choice(strike.cluster.having("node")), strike.run.operator.leaving
-    if not leaving and strike.run.tolerance.harm([host.name]):
+    # One that dies before it has been added is simply taken out of the configuration.
+    if not leaving and host not in strike.run.operator.joining and strike.run.tolerance.harm([host.name]):
         strike.fired(f"dead for good: {host.name}")
         strike.cluster.stop(host)
         leaving.append(host.name)
