@@ -70,6 +70,8 @@ class Pipe:
         self.ends = sender, receiver
         self.held_until = 0.0
         self.severed = False
+        # Nobody reads it any more, so what is held up in it is not sent again.
+        self.is_unwanted = False
         # Called before each message arrives.
         self.watcher = None
         self._network = network
@@ -122,10 +124,10 @@ class Pipe:
         scheduler = self._network.scheduler
         if scheduler.now < self.held_until:
             scheduler.at(self.held_until, self._deliver)
-        elif self.is_blocked() and not self.severed:
+        elif self.is_blocked() and not (self.severed or self.is_unwanted):
             scheduler.after(1.0, self._deliver)  # As TCP tries again.
         else:
-            while self._in_flight and not self.severed:
+            while self._in_flight and not (self.severed or self.is_blocked()):
                 if self.watcher:
                     self.watcher()
                 if not self.severed:
@@ -238,7 +240,7 @@ class Call:
 
     def _end(self, error):
         if not self._over:
-            self._over, self._error = True, error
+            self._over, self._error, self.replies.is_unwanted = True, error, True
             self.requests.wake()
             self.replies.wake()
 
