@@ -28,6 +28,7 @@ def parse():
     parser.add_argument("--minutes", type=float, help="start no seed after this long; 5 if no seed is given")
     parser.add_argument("--only", type=fault_names, default=[], help="turn on these faults, with commas")
     parser.add_argument("--without", type=fault_names, default=[], help="keep these faults off")
+    parser.add_argument("--short", action="store_true", help="pass over the seeds that last for hours")
     parser.add_argument("--trace", action="store_true", help="print every line of the trace, logs too")
     parser.add_argument("--brief", action="store_true", help="print no trace for a failure")
     return parser.parse_args()
@@ -83,9 +84,12 @@ def main():
     for seed in itertools.islice(itertools.count(first), count):
         if seeds and time.monotonic() > deadline:
             break
+        setup = Setup.draw(seed, FAULTS, only=options.only, without=options.without)
+        if options.short and setup.lull_seconds:
+            continue
         before = time.process_time()
         try:
-            run = simulate(Setup.draw(seed, FAULTS, only=options.only, without=options.without))
+            run = simulate(setup)
         except Exception as error:
             error.add_note(f"in seed {seed}")
             raise
