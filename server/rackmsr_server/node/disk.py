@@ -127,6 +127,7 @@ class Disk:
         self.check()
         is_thorough, self._write_has_failed = self.is_doubted, False
         try:
+            is_thorough |= self._size(_PROBE) is not None  # Left by one that broke off.
             with suppress(FileNotFoundError), closing(self._inbox.begin("probe")) as file:
                 file.write(b"probe")
                 file.sync()
@@ -399,8 +400,6 @@ class Disk:
         if label is None:
             self._premises.write_label()
         try:
-            if self._size(_PROBE) is not None:
-                self._files.remove(_PROBE)
             self._files.sync_folder("")
         except OSError as error:
             self._refusal = error.strerror or "no reason given"

@@ -233,3 +233,9 @@ def test_a_large_folder_is_counted_in_steps_while_it_serves(disk, path):
     while disk.is_counting:
         disk.count_more()
     assert (disk.report().shards, disk.report().stored_bytes) == (4501, 4500 + path.stat().st_size)
+
+
+def test_a_trial_write_that_broke_off_is_cleared_away_by_the_next(disk, path):
+    path.with_name("probe").touch()
+    disk.probe()
+    assert list(path.parent.iterdir()) == [path] and disk.report().shards == 1
