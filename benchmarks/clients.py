@@ -2,12 +2,15 @@
 
 import http.client
 import json
+import os
 import threading
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Protocol
 
 from rackmsr import Client
+from rackmsr_deploy.folder import Folder
 from tests.harness import RunningCluster
 
 
@@ -76,12 +79,13 @@ def swift_door(address: str) -> Http:
     return door
 
 
-def s3_door(cluster: RunningCluster) -> Http:
-    """With presigned URLs, so that it is driven by the same HTTP client as Swift."""
+def presigner(address: str, cluster: Path, bucket: str) -> Callable[[str, str], str]:
+    """From a method and a key to the path and query of a request to the cluster's gateway."""
     import boto3
     from botocore.config import Config
 
-    keys, address = json.loads(cluster.launcher.folder.s3_credentials.read_text()), cluster.address("gateway")
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+    keys = json.loads(Folder(cluster).s3_credentials.read_text())
     signer = boto3.client(
         "s3",
         endpoint_url=f"http://{address}",
@@ -90,10 +94,16 @@ def s3_door(cluster: RunningCluster) -> Http:
         region_name="us-east-1",
         config=Config(signature_version="s3v4"),
     )
-    cluster.client.buckets.create("s3")
 
     def target(method: str, key: str) -> str:
-        url = signer.generate_presigned_url(f"{method.lower()}_object", {"Bucket": "s3", "Key": key}, 86400)
+        url = signer.generate_presigned_url(f"{method.lower()}_object", {"Bucket": bucket, "Key": key}, 86400)
         return url.removeprefix(f"http://{address}")
 
-    return Http(address, target)
+    return target
+
+
+def s3_door(cluster: RunningCluster) -> Http:
+    """With presigned URLs, so that it is driven by the same HTTP client as the peers."""
+    cluster.client.buckets.create("s3")
+    address = cluster.address("gateway")
+    return Http(address, presigner(address, cluster.dir, "s3"))

@@ -1,11 +1,16 @@
 """Stopwatches, the kernel's counters, and tables."""
 
+import hashlib
 import random
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from rackmsr_deploy.processes.registry import Processes
+
 MIB = 1 << 20
+ROLES = ("client", "gateway", "coordinator", "node", "relayer")
 
 
 def random_bytes(size: int) -> bytes:
@@ -25,10 +30,27 @@ def expect(condition: object, what: str) -> None:
         raise AssertionError(f"not true: {what}")
 
 
+def digests(files: Iterable[Path]) -> dict[Path, bytes]:
+    return {file: hashlib.sha256(file.read_bytes()).digest() for file in files}
+
+
 def cpu_seconds(pids: Iterable[int]) -> float:
-    """From the scheduler, which unlike the process's own times does not round to ticks."""
-    files = [file for pid in pids for file in Path(f"/proc/{pid}/task").glob("*/schedstat")]
-    return sum(int(file.read_text().split()[0]) for file in files) / 1e9
+    """From each process's CPU clock, which does not round to ticks and includes threads that have ended."""
+    return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)  # As clock_getcpuclockid(3) makes it.
+
+
+def cpu_by_role(cluster: Path) -> Counter[str]:
+    """The CPU seconds so far of the processes that run from a cluster's folder."""
+    processes, used = Processes(cluster / "run"), Counter[str]()
+    for name in processes.names():
+        if process := processes.find(name):
+            used[next(role for role in ROLES if role in name)] += cpu_seconds([process.pid])
+    return used
+
+
+def cpu_per_gib(used: Counter[str], size: int) -> list[str]:
+    """For each of ROLES, and in all."""
+    return [f"{each / size * 2**30:.2f}" for each in (*(used[role] for role in ROLES), used.total())]
 
 
 def peak_memory_bytes(pid: int) -> int:
