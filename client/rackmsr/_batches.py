@@ -35,7 +35,7 @@ def put_many(
     def flush() -> None:
         nonlocal size
         if starts := [each.start for each in request.puts]:
-            for start, outcome in zip(starts, _write(transport, request, starts), strict=True):
+            for start, outcome in zip(starts, write(transport, request, starts), strict=True):
                 results[start.key] = (
                     outcome if isinstance(outcome, RackmsrError) else convert(ObjectInfo, outcome.info)
                 )
@@ -68,7 +68,7 @@ def delete_many(transport: Transport, keys: Iterable[str]) -> Results[None]:
     for page in _pages(keys, results):
         deletes = [store.DeleteRequest(key=key, write_id=transport.new_write_id()) for key in page]
         request = store.DeleteManyRequest(deletes=deletes)
-        for key, outcome in zip(page, _write(transport, request, request.deletes), strict=True):
+        for key, outcome in zip(page, write(transport, request, request.deletes), strict=True):
             results[key] = outcome if isinstance(outcome, RackmsrError) else None
     return results
 
@@ -122,7 +122,7 @@ def _pages(keys: Iterable[str], results: Results[T]) -> Iterator[list[str]]:
         yield page
 
 
-def _write(
+def write(
     transport: Transport,
     request: store.PutManyRequest | store.DeleteManyRequest,
     writes: Sequence[store.PutRequest.Start] | Sequence[store.DeleteRequest],
@@ -131,8 +131,8 @@ def _write(
     method = methods.PUT_MANY if isinstance(request, store.PutManyRequest) else methods.DELETE_MANY
 
     def once(coordinator: Coordinator, is_retry: bool) -> list[store.Outcome | RackmsrError]:
-        for write in writes if is_retry else ():
-            write.retry = True
+        for each in writes if is_retry else ():
+            each.retry = True
         outcomes = coordinator.call(method, request, SHORT_CALL_SECONDS).outcomes
         errors = (from_name(each.error, each.message) if each.error else None for each in outcomes)
         return [

@@ -1,7 +1,7 @@
 """Calls to a cluster's coordinators, failing over from one to the next."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import grpc
 from google.protobuf.message import Message
@@ -20,7 +20,6 @@ from rackmsr_proto.rpc.methods import PING, Method
 from rackmsr_proto.rpc.network import BlockingLine
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.runtime.randomness import Randomness
-from rackmsr_proto.v1.store_pb2 import BucketRequest, CompleteUploadRequest, DeleteRequest
 
 T = TypeVar("T")
 Reply = TypeVar("Reply")
@@ -35,7 +34,10 @@ _FIRST_LOOK_SECONDS = 0.5
 _VERDICTS = (InvalidArgument, NotFound, PreconditionFailed, Unauthenticated)
 
 
-_Write = DeleteRequest | BucketRequest | CompleteUploadRequest
+class _Write(Protocol):
+    retry: bool
+
+    def SerializeToString(self) -> bytes: ...  # noqa: N802
 
 
 def after_silence(error: RackmsrError) -> RackmsrError:
@@ -146,7 +148,7 @@ class Transport:
     def write(self, method: Method[Any, Reply], request: _Write) -> Reply:
         def once(coordinator: Coordinator, is_retry: bool) -> Reply:
             request.retry = is_retry
-            return coordinator.call(method, request, SHORT_CALL_SECONDS)
+            return coordinator.call(method, request.SerializeToString(), SHORT_CALL_SECONDS)
 
         return self.attempt_write(once)
 

@@ -15,6 +15,7 @@ from rackmsr._gathering import Gatherer
 from rackmsr._sending import Data, LateChecksums, send
 from rackmsr._transport import Transport
 from rackmsr.buckets import Buckets
+from rackmsr.keys import Keys
 from rackmsr.reader import Reader
 from rackmsr.results import ObjectInfo
 from rackmsr.uploads import Uploads
@@ -68,6 +69,7 @@ class Client:
         self._gatherer = Gatherer(transport)
         self.buckets = Buckets(transport)
         self.uploads = Uploads(transport)
+        self.keys = Keys(transport)
 
     @classmethod
     def open(
@@ -106,6 +108,7 @@ class Client:
         metadata: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
         checksums: LateChecksums | None = None,
+        tags: Mapping[str, str] | None = None,
         if_absent: bool = False,
         if_etag: str = "",
     ) -> ObjectInfo:
@@ -119,23 +122,28 @@ class Client:
         check_key(key)
         start = store.PutRequest.Start(
             key=key,
-            attributes=Attributes(content_type=content_type, metadata=metadata, headers=headers),
+            attributes=Attributes(content_type=content_type, metadata=metadata, headers=headers, tags=tags),
             condition=Condition(absent=if_absent, etag=if_etag),
             write_id=self._transport.new_write_id(),
         )
         return convert(ObjectInfo, send(self._transport, start, data, checksums))
 
-    def read(self, key: str, offset: int = 0, length: int | None = None, *, version: int = 0) -> Reader:
+    def read(
+        self, key: str, offset: int = 0, length: int | None = None, *, version: int = 0, version_id: str = ""
+    ) -> Reader:
         """Start reading. `length` is cut at the end of the object; an `offset` past it is an error.
 
         With `version`, from an ObjectInfo, raises PreconditionFailed if the key has changed since.
+        `version_id` names one of the versions that a versioned bucket keeps.
         """
         check_key(key)
+        check_text(version_id, "version id")
         for name, value in (("offset", offset), ("length", length or 0)):
             if not 0 <= value <= _LARGEST_OFFSET:
                 raise InvalidArgument(f"the {name} must be between 0 and 2^63 - 1, not {value}")
         return Reader(
-            self._transport, store.GetRequest(key=key, offset=offset, length=length, version=version)
+            self._transport,
+            store.GetRequest(key=key, offset=offset, length=length, version=version, version_id=version_id),
         )
 
     def get(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
@@ -166,9 +174,12 @@ class Client:
                     target.write(chunk)
             return reader.info
 
-    def stat(self, key: str) -> ObjectInfo:
+    def stat(self, key: str, *, version_id: str = "") -> ObjectInfo:
         check_key(key)
-        return convert(ObjectInfo, self._transport.call(methods.STAT, store.Key(key=key)))
+        check_text(version_id, "version id")
+        return convert(
+            ObjectInfo, self._transport.call(methods.STAT, store.Key(key=key, version_id=version_id))
+        )
 
     def delete(self, key: str, *, if_etag: str = "") -> None:
         """Remove an object, or raise NotFound. Its space comes back in the background."""

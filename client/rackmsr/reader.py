@@ -80,6 +80,7 @@ class Reader:
             offset=self._end - remaining,
             length=remaining,
             version=self.info.version,
+            version_id=self._request.version_id or self.info.version_id,
         )
         return self._transport.attempt(self._open)
 

@@ -1,6 +1,6 @@
 """What the calls on objects return. Read their fields by name: later versions may add more."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -11,11 +11,15 @@ class Attributes:
     metadata: dict[str, str]
     checksums: dict[str, str]
     headers: dict[str, str]
+    tags: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class ObjectInfo:
-    """A listing leaves `attributes` empty; only `stat` and `put` count `missing_shards`."""
+    """A listing leaves `attributes` empty; only `stat` and `put` count `missing_shards`.
+
+    `version_id` is S3's, and empty unless the object was written to a bucket with versioning on.
+    """
 
     key: str
     size: int
@@ -24,6 +28,8 @@ class ObjectInfo:
     version: int
     attributes: Attributes
     missing_shards: int
+    version_id: str = ""
+    delete_marker: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,3 +69,24 @@ class PartPage:
     upload: Upload
     parts: list[Part]
     more: bool
+
+
+@dataclass(frozen=True)
+class NewKey:
+    """`access_key` and `secret_key` are for S3, and `token` is for a Client."""
+
+    name: str
+    access_key: str
+    secret_key: str = field(repr=False)
+    token: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class AccessKey:
+    """With no `buckets`, it reaches them all."""
+
+    name: str
+    access_key: str
+    buckets: list[str]
+    read_only: bool
+    created_ns: int

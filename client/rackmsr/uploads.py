@@ -31,11 +31,12 @@ class Uploads:
         metadata: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
         checksums: Mapping[str, str] | None = None,
+        tags: Mapping[str, str] | None = None,
     ) -> Upload:
         """`checksums` stay with the upload only: `complete` gives the object's."""
         check_key(key)
         attributes = Attributes(
-            content_type=content_type, metadata=metadata, headers=headers, checksums=checksums
+            content_type=content_type, metadata=metadata, headers=headers, checksums=checksums, tags=tags
         )
         reply = self._transport.call(methods.CREATE_UPLOAD, store.Upload(key=key, attributes=attributes))
         return convert(Upload, reply)

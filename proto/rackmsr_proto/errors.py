@@ -43,6 +43,12 @@ class Unauthenticated(RackmsrError):
     status = grpc.StatusCode.UNAUTHENTICATED
 
 
+class PermissionDenied(Unauthenticated):
+    """The credential is a valid key, but does not reach that far."""
+
+    status = grpc.StatusCode.PERMISSION_DENIED
+
+
 class NoSpace(RackmsrError):
     """Too many disks are full."""
 
@@ -85,6 +91,7 @@ _KINDS: tuple[type[RackmsrError], ...] = (
     NotFound,
     PreconditionFailed,
     Unauthenticated,
+    PermissionDenied,
     NoSpace,
     DataLoss,
     Unavailable,

@@ -6,6 +6,18 @@ PAGE_ENTRIES = 1000
 ATTRIBUTE_BYTES = 16 << 10
 PARTS = 10_000
 
+# As in S3. Lengths are in characters.
+OBJECT_TAGS = 10
+BUCKET_TAGS = 50
+TAG_NAME_LENGTH = 128
+TAG_VALUE_LENGTH = 256
+LIFECYCLE_RULES = 1000
+CORS_RULES = 100
+# A bucket's settings together. Every write to the bucket reads them.
+SETTINGS_BYTES = 256 << 10
+ACCESS_KEYS = 1000
+BUCKETS_PER_KEY = 50
+
 # A record lists every segment of its object, and has to fit one message beside others. So did an anchor.
 SEGMENTS_PER_OBJECT = 50_000
 DESCRIPTOR_BYTES = 2 << 20

@@ -13,12 +13,14 @@ from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
 from rackmsr_proto.frames import Frame, unpack
+from rackmsr_proto.v1 import access_pb2 as access
 from rackmsr_proto.v1 import admin_pb2 as admin
 from rackmsr_proto.v1 import node_pb2 as node
 from rackmsr_proto.v1 import peer_pb2 as peer
 from rackmsr_proto.v1 import relayer_pb2 as relayer
 from rackmsr_proto.v1 import store_pb2 as store
 from rackmsr_proto.v1.peer_pb2 import Empty
+from rackmsr_proto.v1.storage_pb2 import AccessKey, BucketSettings
 
 Request = TypeVar("Request")
 Reply = TypeVar("Reply")
@@ -101,11 +103,22 @@ DELETE_MANY: Method[store.DeleteManyRequest, store.Outcomes] = _store("DeleteMan
 CREATE_BUCKET: Method[store.BucketRequest, Empty] = _store("CreateBucket")
 DELETE_BUCKET: Method[store.BucketRequest, Empty] = _store("DeleteBucket")
 LIST_BUCKETS: Method[store.ListRequest, store.ListReply] = _store("ListBuckets")
+GET_BUCKET: Method[store.BucketRequest, BucketSettings] = _store("GetBucket")
+CONFIGURE_BUCKET: Method[store.ConfigureBucketRequest, Empty] = _store("ConfigureBucket")
+DESCRIBE_OBJECT: Method[store.Key, store.ObjectDescription] = _store("Describe")
+LIST_VERSIONS: Method[store.ListVersionsRequest, store.ListVersionsReply] = _store("ListVersions")
+SET_TAGS: Method[store.SetTagsRequest, store.ObjectInfo] = _store("SetTags")
 CREATE_UPLOAD: Method[store.Upload, store.Upload] = _store("CreateUpload")
 COMPLETE_UPLOAD: Method[store.CompleteUploadRequest, store.ObjectInfo] = _store("CompleteUpload")
 ABORT_UPLOAD: Method[store.Upload, Empty] = _store("AbortUpload")
 LIST_UPLOADS: Method[store.ListUploadsRequest, store.ListUploadsReply] = _store("ListUploads")
 LIST_PARTS: Method[store.ListPartsRequest, store.ListPartsReply] = _store("ListParts")
+
+_access = partial(_method, access.DESCRIPTOR.services_by_name["Access"])
+ADD_KEY: Method[access.KeyRequest, access.NewKey] = _access("AddKey")
+REMOVE_KEY: Method[access.KeyRequest, Empty] = _access("RemoveKey")
+LIST_KEYS: Method[Empty, access.KeyList] = _access("ListKeys")
+IDENTIFY: Method[Empty, AccessKey] = _access("Identify")
 
 _admin = partial(_method, admin.DESCRIPTOR.services_by_name["Admin"])
 STATUS: Method[admin.StatusRequest, admin.StatusReply] = _admin("Status")

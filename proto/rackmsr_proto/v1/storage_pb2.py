@@ -24,19 +24,25 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1erackmsr_proto/v1/storage.proto\x12\nrackmsr.v1\"r\n\x07Profile\x12\r\n\x05racks\x18\x01 \x01(\r\x12\x16\n\x0enodes_per_rack\x18\x02 \x01(\r\x12\t\n\x01k\x18\x03 \x01(\r\x12\x0f\n\x07helpers\x18\x04 \x01(\r\x12\x0e\n\x06\x66\x61mily\x18\x05 \x01(\t\x12\x14\n\x0c\x63oefficients\x18\x06 \x01(\x0c\"J\n\x08Geometry\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\t\n\x01k\x18\x02 \x01(\r\x12\x0e\n\x06layers\x18\x03 \x01(\r\x12\x15\n\rsubchunk_size\x18\x04 \x01(\r\"\xf9\x01\n\x07Segment\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x12\n\ncluster_id\x18\x02 \x01(\t\x12$\n\x07profile\x18\x03 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12&\n\x08geometry\x18\x04 \x01(\x0b\x32\x14.rackmsr.v1.Geometry\x12\x0f\n\x07\x64igests\x18\x05 \x03(\x0c\x12\r\n\x05nodes\x18\x06 \x03(\t\x12\x10\n\x08write_id\x18\x07 \x01(\x0c\x12$\n\x07version\x18\x08 \x01(\x0b\x32\x13.rackmsr.v1.Version\x12\x18\n\x0bindex_start\x18\t \x01(\x04H\x00\x88\x01\x01\x42\x0e\n\x0c_index_start\"`\n\x06Record\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.Version\x12\r\n\x05start\x18\x02 \x01(\x04\x12\r\n\x05owner\x18\x03 \x01(\x0c\x12\x12\n\nverdict_id\x18\x04 \x01(\x0c\",\n\x05Index\x12#\n\x07records\x18\x01 \x03(\x0b\x32\x12.rackmsr.v1.Record\"K\n\x05\x45ntry\x12\x0e\n\x06number\x18\x01 \x01(\x03\x12\x10\n\x08\x63ontents\x18\x02 \x01(\x0c\x12 \n\x05index\x18\x03 \x01(\x0b\x32\x11.rackmsr.v1.Index\"\x84\x02\n\x07Version\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x03\x12\x0f\n\x07\x64\x65leted\x18\x03 \x01(\x08\x12\x0c\n\x04size\x18\x04 \x01(\x04\x12\x13\n\x0bmodified_ns\x18\x05 \x01(\x03\x12\x0c\n\x04\x65tag\x18\x06 \x01(\t\x12*\n\nattributes\x18\x07 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12#\n\x07\x65xtents\x18\x08 \x03(\x0b\x32\x12.rackmsr.v1.Extent\x12\x1f\n\x05spans\x18\t \x03(\x0b\x32\x10.rackmsr.v1.Span\x12(\n\tcondition\x18\n \x01(\x0b\x32\x15.rackmsr.v1.Condition\")\n\tCondition\x12\x0e\n\x06\x61\x62sent\x18\x01 \x01(\x08\x12\x0c\n\x04\x65tag\x18\x02 \x01(\t\"\xdd\x02\n\nAttributes\x12\x14\n\x0c\x63ontent_type\x18\x01 \x01(\t\x12\x36\n\x08metadata\x18\x02 \x03(\x0b\x32$.rackmsr.v1.Attributes.MetadataEntry\x12\x38\n\tchecksums\x18\x03 \x03(\x0b\x32%.rackmsr.v1.Attributes.ChecksumsEntry\x12\x34\n\x07headers\x18\x04 \x03(\x0b\x32#.rackmsr.v1.Attributes.HeadersEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a.\n\x0cHeadersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"*\n\x06\x45xtent\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12\x0c\n\x04size\x18\x02 \x01(\x04\"\"\n\x04Span\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04xxh3\x18\x02 \x01(\x06\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1erackmsr_proto/v1/storage.proto\x12\nrackmsr.v1\"r\n\x07Profile\x12\r\n\x05racks\x18\x01 \x01(\r\x12\x16\n\x0enodes_per_rack\x18\x02 \x01(\r\x12\t\n\x01k\x18\x03 \x01(\r\x12\x0f\n\x07helpers\x18\x04 \x01(\r\x12\x0e\n\x06\x66\x61mily\x18\x05 \x01(\t\x12\x14\n\x0c\x63oefficients\x18\x06 \x01(\x0c\"J\n\x08Geometry\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\t\n\x01k\x18\x02 \x01(\r\x12\x0e\n\x06layers\x18\x03 \x01(\r\x12\x15\n\rsubchunk_size\x18\x04 \x01(\r\"\xf9\x01\n\x07Segment\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x12\n\ncluster_id\x18\x02 \x01(\t\x12$\n\x07profile\x18\x03 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12&\n\x08geometry\x18\x04 \x01(\x0b\x32\x14.rackmsr.v1.Geometry\x12\x0f\n\x07\x64igests\x18\x05 \x03(\x0c\x12\r\n\x05nodes\x18\x06 \x03(\t\x12\x10\n\x08write_id\x18\x07 \x01(\x0c\x12$\n\x07version\x18\x08 \x01(\x0b\x32\x13.rackmsr.v1.Version\x12\x18\n\x0bindex_start\x18\t \x01(\x04H\x00\x88\x01\x01\x42\x0e\n\x0c_index_start\"`\n\x06Record\x12$\n\x07version\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.Version\x12\r\n\x05start\x18\x02 \x01(\x04\x12\r\n\x05owner\x18\x03 \x01(\x0c\x12\x12\n\nverdict_id\x18\x04 \x01(\x0c\",\n\x05Index\x12#\n\x07records\x18\x01 \x03(\x0b\x32\x12.rackmsr.v1.Record\"K\n\x05\x45ntry\x12\x0e\n\x06number\x18\x01 \x01(\x03\x12\x10\n\x08\x63ontents\x18\x02 \x01(\x0c\x12 \n\x05index\x18\x03 \x01(\x0b\x32\x11.rackmsr.v1.Index\"\xc8\x03\n\x07Version\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\x03\x12\x0f\n\x07\x64\x65leted\x18\x03 \x01(\x08\x12\x0c\n\x04size\x18\x04 \x01(\x04\x12\x13\n\x0bmodified_ns\x18\x05 \x01(\x03\x12\x0c\n\x04\x65tag\x18\x06 \x01(\t\x12*\n\nattributes\x18\x07 \x01(\x0b\x32\x16.rackmsr.v1.Attributes\x12#\n\x07\x65xtents\x18\x08 \x03(\x0b\x32\x12.rackmsr.v1.Extent\x12\x1f\n\x05spans\x18\t \x03(\x0b\x32\x10.rackmsr.v1.Span\x12(\n\tcondition\x18\n \x01(\x0b\x32\x15.rackmsr.v1.Condition\x12\x14\n\x0c\x66irst_number\x18\x0b \x01(\x03\x12\x0e\n\x06marker\x18\x0c \x01(\x08\x12%\n\x05parts\x18\r \x03(\x0b\x32\x16.rackmsr.v1.StoredPart\x12*\n\x06\x62ucket\x18\x0e \x01(\x0b\x32\x1a.rackmsr.v1.BucketSettings\x12)\n\naccess_key\x18\x0f \x01(\x0b\x32\x15.rackmsr.v1.AccessKey\x12\x1e\n\x04\x61ges\x18\x10 \x01(\x0b\x32\x10.rackmsr.v1.Ages\"<\n\nStoredPart\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x03 \x01(\t\"\xb3\x02\n\x0e\x42ucketSettings\x12\x39\n\nversioning\x18\x01 \x01(\x0e\x32%.rackmsr.v1.BucketSettings.Versioning\x12(\n\tlifecycle\x18\x02 \x01(\x0b\x32\x15.rackmsr.v1.Lifecycle\x12\"\n\x04\x63ors\x18\x03 \x03(\x0b\x32\x14.rackmsr.v1.CorsRule\x12\x32\n\x04tags\x18\x04 \x03(\x0b\x32$.rackmsr.v1.BucketSettings.TagsEntry\x1a+\n\tTagsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"7\n\nVersioning\x12\r\n\tNEVER_SET\x10\x00\x12\x0b\n\x07\x45NABLED\x10\x01\x12\r\n\tSUSPENDED\x10\x02\"]\n\tLifecycle\x12(\n\x05rules\x18\x01 \x03(\x0b\x32\x19.rackmsr.v1.LifecycleRule\x12\x14\n\x0csince_number\x18\x02 \x01(\x03\x12\x10\n\x08since_ns\x18\x03 \x01(\x03\"\xbf\x03\n\rLifecycleRule\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07\x65nabled\x18\x02 \x01(\x08\x12\x0e\n\x06prefix\x18\x03 \x01(\t\x12\x31\n\x04tags\x18\x04 \x03(\x0b\x32#.rackmsr.v1.LifecycleRule.TagsEntry\x12\x18\n\x0blarger_than\x18\x05 \x01(\x04H\x00\x88\x01\x01\x12\x19\n\x0csmaller_than\x18\x06 \x01(\x04H\x01\x88\x01\x01\x12\x17\n\x0fhas_bare_prefix\x18\x07 \x01(\x08\x12\x13\n\x0b\x65xpire_days\x18\x08 \x01(\r\x12\x13\n\x0b\x65xpire_date\x18\t \x01(\x03\x12 \n\x13\x65xpire_lone_markers\x18\n \x01(\x08H\x02\x88\x01\x01\x12\x18\n\x10old_version_days\x18\x0b \x01(\r\x12\x19\n\x11old_versions_kept\x18\x0c \x01(\r\x12\x19\n\x11\x61\x62ort_upload_days\x18\r \x01(\r\x1a+\n\tTagsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x0e\n\x0c_larger_thanB\x0f\n\r_smaller_thanB\x16\n\x14_expire_lone_markers\"\x94\x01\n\x08\x43orsRule\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07origins\x18\x02 \x03(\t\x12\x0f\n\x07methods\x18\x03 \x03(\t\x12\x0f\n\x07headers\x18\x04 \x03(\t\x12\x17\n\x0f\x65xposed_headers\x18\x05 \x03(\t\x12\x1c\n\x0fmax_age_seconds\x18\x06 \x01(\rH\x00\x88\x01\x01\x42\x12\n\x10_max_age_seconds\"]\n\tAccessKey\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x0f\n\x07\x62uckets\x18\x03 \x03(\t\x12\x11\n\tread_only\x18\x04 \x01(\x08\x12\x12\n\ncreated_ns\x18\x05 \x01(\x03\"U\n\x04\x41ges\x12$\n\x05marks\x18\x01 \x03(\x0b\x32\x15.rackmsr.v1.Ages.Mark\x1a\'\n\x04Mark\x12\x0e\n\x06number\x18\x01 \x01(\x03\x12\x0f\n\x07seconds\x18\x02 \x01(\x03\":\n\tCondition\x12\x0e\n\x06\x61\x62sent\x18\x01 \x01(\x08\x12\x0c\n\x04\x65tag\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\x03\"\xba\x03\n\nAttributes\x12\x14\n\x0c\x63ontent_type\x18\x01 \x01(\t\x12\x36\n\x08metadata\x18\x02 \x03(\x0b\x32$.rackmsr.v1.Attributes.MetadataEntry\x12\x38\n\tchecksums\x18\x03 \x03(\x0b\x32%.rackmsr.v1.Attributes.ChecksumsEntry\x12\x34\n\x07headers\x18\x04 \x03(\x0b\x32#.rackmsr.v1.Attributes.HeadersEntry\x12.\n\x04tags\x18\x05 \x03(\x0b\x32 .rackmsr.v1.Attributes.TagsEntry\x1a/\n\rMetadataEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x30\n\x0e\x43hecksumsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a.\n\x0cHeadersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a+\n\tTagsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"*\n\x06\x45xtent\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12\x0c\n\x04size\x18\x02 \x01(\x04\"\"\n\x04Span\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04xxh3\x18\x02 \x01(\x06\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rackmsr_proto.v1.storage_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_BUCKETSETTINGS_TAGSENTRY']._loaded_options = None
+  _globals['_BUCKETSETTINGS_TAGSENTRY']._serialized_options = b'8\001'
+  _globals['_LIFECYCLERULE_TAGSENTRY']._loaded_options = None
+  _globals['_LIFECYCLERULE_TAGSENTRY']._serialized_options = b'8\001'
   _globals['_ATTRIBUTES_METADATAENTRY']._loaded_options = None
   _globals['_ATTRIBUTES_METADATAENTRY']._serialized_options = b'8\001'
   _globals['_ATTRIBUTES_CHECKSUMSENTRY']._loaded_options = None
   _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_options = b'8\001'
   _globals['_ATTRIBUTES_HEADERSENTRY']._loaded_options = None
   _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_options = b'8\001'
+  _globals['_ATTRIBUTES_TAGSENTRY']._loaded_options = None
+  _globals['_ATTRIBUTES_TAGSENTRY']._serialized_options = b'8\001'
   _globals['_PROFILE']._serialized_start=46
   _globals['_PROFILE']._serialized_end=160
   _globals['_GEOMETRY']._serialized_start=162
@@ -50,19 +56,43 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ENTRY']._serialized_start=634
   _globals['_ENTRY']._serialized_end=709
   _globals['_VERSION']._serialized_start=712
-  _globals['_VERSION']._serialized_end=972
-  _globals['_CONDITION']._serialized_start=974
-  _globals['_CONDITION']._serialized_end=1015
-  _globals['_ATTRIBUTES']._serialized_start=1018
-  _globals['_ATTRIBUTES']._serialized_end=1367
-  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_start=1222
-  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_end=1269
-  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_start=1271
-  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_end=1319
-  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_start=1321
-  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_end=1367
-  _globals['_EXTENT']._serialized_start=1369
-  _globals['_EXTENT']._serialized_end=1411
-  _globals['_SPAN']._serialized_start=1413
-  _globals['_SPAN']._serialized_end=1447
+  _globals['_VERSION']._serialized_end=1168
+  _globals['_STOREDPART']._serialized_start=1170
+  _globals['_STOREDPART']._serialized_end=1230
+  _globals['_BUCKETSETTINGS']._serialized_start=1233
+  _globals['_BUCKETSETTINGS']._serialized_end=1540
+  _globals['_BUCKETSETTINGS_TAGSENTRY']._serialized_start=1440
+  _globals['_BUCKETSETTINGS_TAGSENTRY']._serialized_end=1483
+  _globals['_BUCKETSETTINGS_VERSIONING']._serialized_start=1485
+  _globals['_BUCKETSETTINGS_VERSIONING']._serialized_end=1540
+  _globals['_LIFECYCLE']._serialized_start=1542
+  _globals['_LIFECYCLE']._serialized_end=1635
+  _globals['_LIFECYCLERULE']._serialized_start=1638
+  _globals['_LIFECYCLERULE']._serialized_end=2085
+  _globals['_LIFECYCLERULE_TAGSENTRY']._serialized_start=1440
+  _globals['_LIFECYCLERULE_TAGSENTRY']._serialized_end=1483
+  _globals['_CORSRULE']._serialized_start=2088
+  _globals['_CORSRULE']._serialized_end=2236
+  _globals['_ACCESSKEY']._serialized_start=2238
+  _globals['_ACCESSKEY']._serialized_end=2331
+  _globals['_AGES']._serialized_start=2333
+  _globals['_AGES']._serialized_end=2418
+  _globals['_AGES_MARK']._serialized_start=2379
+  _globals['_AGES_MARK']._serialized_end=2418
+  _globals['_CONDITION']._serialized_start=2420
+  _globals['_CONDITION']._serialized_end=2478
+  _globals['_ATTRIBUTES']._serialized_start=2481
+  _globals['_ATTRIBUTES']._serialized_end=2923
+  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_start=2733
+  _globals['_ATTRIBUTES_METADATAENTRY']._serialized_end=2780
+  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_start=2782
+  _globals['_ATTRIBUTES_CHECKSUMSENTRY']._serialized_end=2830
+  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_start=2832
+  _globals['_ATTRIBUTES_HEADERSENTRY']._serialized_end=2878
+  _globals['_ATTRIBUTES_TAGSENTRY']._serialized_start=1440
+  _globals['_ATTRIBUTES_TAGSENTRY']._serialized_end=1483
+  _globals['_EXTENT']._serialized_start=2925
+  _globals['_EXTENT']._serialized_end=2967
+  _globals['_SPAN']._serialized_start=2969
+  _globals['_SPAN']._serialized_end=3003
 # @@protoc_insertion_point(module_scope)

@@ -9,13 +9,15 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Key(_message.Message):
-    __slots__ = ("key",)
+    __slots__ = ("key", "version_id")
     KEY_FIELD_NUMBER: _ClassVar[int]
+    VERSION_ID_FIELD_NUMBER: _ClassVar[int]
     key: str
-    def __init__(self, key: _Optional[str] = ...) -> None: ...
+    version_id: str
+    def __init__(self, key: _Optional[str] = ..., version_id: _Optional[str] = ...) -> None: ...
 
 class ObjectInfo(_message.Message):
-    __slots__ = ("key", "size", "etag", "modified_ns", "version", "attributes", "missing_shards")
+    __slots__ = ("key", "size", "etag", "modified_ns", "version", "attributes", "missing_shards", "version_id", "delete_marker")
     KEY_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     ETAG_FIELD_NUMBER: _ClassVar[int]
@@ -23,6 +25,8 @@ class ObjectInfo(_message.Message):
     VERSION_FIELD_NUMBER: _ClassVar[int]
     ATTRIBUTES_FIELD_NUMBER: _ClassVar[int]
     MISSING_SHARDS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_ID_FIELD_NUMBER: _ClassVar[int]
+    DELETE_MARKER_FIELD_NUMBER: _ClassVar[int]
     key: str
     size: int
     etag: str
@@ -30,7 +34,17 @@ class ObjectInfo(_message.Message):
     version: int
     attributes: _storage_pb2.Attributes
     missing_shards: int
-    def __init__(self, key: _Optional[str] = ..., size: _Optional[int] = ..., etag: _Optional[str] = ..., modified_ns: _Optional[int] = ..., version: _Optional[int] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., missing_shards: _Optional[int] = ...) -> None: ...
+    version_id: str
+    delete_marker: bool
+    def __init__(self, key: _Optional[str] = ..., size: _Optional[int] = ..., etag: _Optional[str] = ..., modified_ns: _Optional[int] = ..., version: _Optional[int] = ..., attributes: _Optional[_Union[_storage_pb2.Attributes, _Mapping]] = ..., missing_shards: _Optional[int] = ..., version_id: _Optional[str] = ..., delete_marker: _Optional[bool] = ...) -> None: ...
+
+class ObjectDescription(_message.Message):
+    __slots__ = ("info", "parts")
+    INFO_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    info: ObjectInfo
+    parts: _containers.RepeatedCompositeFieldContainer[_storage_pb2.StoredPart]
+    def __init__(self, info: _Optional[_Union[ObjectInfo, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[_storage_pb2.StoredPart, _Mapping]]] = ...) -> None: ...
 
 class PutRequest(_message.Message):
     __slots__ = ("data", "start", "finish")
@@ -78,16 +92,18 @@ class PutRequest(_message.Message):
     def __init__(self, data: _Optional[bytes] = ..., start: _Optional[_Union[PutRequest.Start, _Mapping]] = ..., finish: _Optional[_Union[PutRequest.Finish, _Mapping]] = ...) -> None: ...
 
 class GetRequest(_message.Message):
-    __slots__ = ("key", "offset", "length", "version")
+    __slots__ = ("key", "offset", "length", "version", "version_id")
     KEY_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     LENGTH_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    VERSION_ID_FIELD_NUMBER: _ClassVar[int]
     key: str
     offset: int
     length: int
     version: int
-    def __init__(self, key: _Optional[str] = ..., offset: _Optional[int] = ..., length: _Optional[int] = ..., version: _Optional[int] = ...) -> None: ...
+    version_id: str
+    def __init__(self, key: _Optional[str] = ..., offset: _Optional[int] = ..., length: _Optional[int] = ..., version: _Optional[int] = ..., version_id: _Optional[str] = ...) -> None: ...
 
 class GetReply(_message.Message):
     __slots__ = ("data", "info", "length", "spans")
@@ -102,16 +118,18 @@ class GetReply(_message.Message):
     def __init__(self, data: _Optional[bytes] = ..., info: _Optional[_Union[ObjectInfo, _Mapping]] = ..., length: _Optional[int] = ..., spans: _Optional[_Iterable[_Union[_storage_pb2.Span, _Mapping]]] = ...) -> None: ...
 
 class ListRequest(_message.Message):
-    __slots__ = ("prefix", "start_after", "delimiter", "limit")
+    __slots__ = ("prefix", "start_after", "delimiter", "limit", "with_checksums")
     PREFIX_FIELD_NUMBER: _ClassVar[int]
     START_AFTER_FIELD_NUMBER: _ClassVar[int]
     DELIMITER_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
+    WITH_CHECKSUMS_FIELD_NUMBER: _ClassVar[int]
     prefix: str
     start_after: str
     delimiter: str
     limit: int
-    def __init__(self, prefix: _Optional[str] = ..., start_after: _Optional[str] = ..., delimiter: _Optional[str] = ..., limit: _Optional[int] = ...) -> None: ...
+    with_checksums: bool
+    def __init__(self, prefix: _Optional[str] = ..., start_after: _Optional[str] = ..., delimiter: _Optional[str] = ..., limit: _Optional[int] = ..., with_checksums: _Optional[bool] = ...) -> None: ...
 
 class ListReply(_message.Message):
     __slots__ = ("objects", "prefixes", "next_start_after")
@@ -123,17 +141,67 @@ class ListReply(_message.Message):
     next_start_after: str
     def __init__(self, objects: _Optional[_Iterable[_Union[ObjectInfo, _Mapping]]] = ..., prefixes: _Optional[_Iterable[str]] = ..., next_start_after: _Optional[str] = ...) -> None: ...
 
+class ListVersionsRequest(_message.Message):
+    __slots__ = ("keys", "after_version_id")
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_VERSION_ID_FIELD_NUMBER: _ClassVar[int]
+    keys: ListRequest
+    after_version_id: str
+    def __init__(self, keys: _Optional[_Union[ListRequest, _Mapping]] = ..., after_version_id: _Optional[str] = ...) -> None: ...
+
+class ListVersionsReply(_message.Message):
+    __slots__ = ("versions", "prefixes", "next_start_after", "next_version_id")
+    class Entry(_message.Message):
+        __slots__ = ("info", "is_latest")
+        INFO_FIELD_NUMBER: _ClassVar[int]
+        IS_LATEST_FIELD_NUMBER: _ClassVar[int]
+        info: ObjectInfo
+        is_latest: bool
+        def __init__(self, info: _Optional[_Union[ObjectInfo, _Mapping]] = ..., is_latest: _Optional[bool] = ...) -> None: ...
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    PREFIXES_FIELD_NUMBER: _ClassVar[int]
+    NEXT_START_AFTER_FIELD_NUMBER: _ClassVar[int]
+    NEXT_VERSION_ID_FIELD_NUMBER: _ClassVar[int]
+    versions: _containers.RepeatedCompositeFieldContainer[ListVersionsReply.Entry]
+    prefixes: _containers.RepeatedScalarFieldContainer[str]
+    next_start_after: str
+    next_version_id: str
+    def __init__(self, versions: _Optional[_Iterable[_Union[ListVersionsReply.Entry, _Mapping]]] = ..., prefixes: _Optional[_Iterable[str]] = ..., next_start_after: _Optional[str] = ..., next_version_id: _Optional[str] = ...) -> None: ...
+
 class DeleteRequest(_message.Message):
-    __slots__ = ("key", "condition", "write_id", "retry")
+    __slots__ = ("key", "condition", "write_id", "retry", "version_id", "always_mark")
     KEY_FIELD_NUMBER: _ClassVar[int]
     CONDITION_FIELD_NUMBER: _ClassVar[int]
     WRITE_ID_FIELD_NUMBER: _ClassVar[int]
     RETRY_FIELD_NUMBER: _ClassVar[int]
+    VERSION_ID_FIELD_NUMBER: _ClassVar[int]
+    ALWAYS_MARK_FIELD_NUMBER: _ClassVar[int]
     key: str
     condition: _storage_pb2.Condition
     write_id: bytes
     retry: bool
-    def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
+    version_id: str
+    always_mark: bool
+    def __init__(self, key: _Optional[str] = ..., condition: _Optional[_Union[_storage_pb2.Condition, _Mapping]] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ..., version_id: _Optional[str] = ..., always_mark: _Optional[bool] = ...) -> None: ...
+
+class SetTagsRequest(_message.Message):
+    __slots__ = ("target", "tags", "write_id", "retry")
+    class TagsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    TARGET_FIELD_NUMBER: _ClassVar[int]
+    TAGS_FIELD_NUMBER: _ClassVar[int]
+    WRITE_ID_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
+    target: Key
+    tags: _containers.ScalarMap[str, str]
+    write_id: bytes
+    retry: bool
+    def __init__(self, target: _Optional[_Union[Key, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
 
 class Keys(_message.Message):
     __slots__ = ("keys",)
@@ -184,6 +252,20 @@ class BucketRequest(_message.Message):
     write_id: bytes
     retry: bool
     def __init__(self, name: _Optional[str] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
+
+class ConfigureBucketRequest(_message.Message):
+    __slots__ = ("name", "field", "settings", "write_id", "retry")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FIELD_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    WRITE_ID_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    field: str
+    settings: _storage_pb2.BucketSettings
+    write_id: bytes
+    retry: bool
+    def __init__(self, name: _Optional[str] = ..., field: _Optional[str] = ..., settings: _Optional[_Union[_storage_pb2.BucketSettings, _Mapping]] = ..., write_id: _Optional[bytes] = ..., retry: _Optional[bool] = ...) -> None: ...
 
 class Upload(_message.Message):
     __slots__ = ("key", "upload_id", "created_ns", "attributes")
