@@ -1,8 +1,8 @@
-"""A client's line to one coordinator, over gRPC."""
+"""A client's line to one coordinator, or to a node's door, over gRPC."""
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,12 @@ _CA_LOOK_SECONDS = 1.0
 
 
 class GrpcLine:
-    def __init__(self, address: str, token: str, ca_file: Path | None) -> None:
+    def __init__(
+        self, address: str, token: str, ca_file: Path | None, options: Iterable[tuple[str, int | str]] = ()
+    ) -> None:
         self._address, self._ca_file = address, ca_file
-        self._authorization = channels.bearer(token)
+        self._options = [*channels.CLIENT_OPTIONS, *options]
+        self._authorization = [(channels.AUTHORIZATION, channels.bearer(token))] if token else []
         self._ca = channels.read_credential(ca_file) if ca_file else None
         self._looked = time.monotonic()
         self._looking = threading.Lock()
@@ -37,7 +40,7 @@ class GrpcLine:
             create = getattr(self._channels[-1], method.shape)
             callables[method] = create(method.path, serialize, method.parse_reply)
         metadata = (
-            (channels.AUTHORIZATION, self._authorization),
+            *self._authorization,
             (channels.REQUEST_ID, channels.request_id.get() or channels.new_request_id()),
         )
         return callables[method](request, timeout=timeout, metadata=metadata)
@@ -50,9 +53,9 @@ class GrpcLine:
 
     def _connect(self) -> grpc.Channel:
         if self._ca is None:
-            return grpc.insecure_channel(self._address, channels.CLIENT_OPTIONS)
+            return grpc.insecure_channel(self._address, self._options)
         credentials = grpc.ssl_channel_credentials(self._ca)
-        return grpc.secure_channel(self._address, credentials, channels.CLIENT_OPTIONS)
+        return grpc.secure_channel(self._address, credentials, self._options)
 
     def _follow_ca(self) -> None:
         self._looked = time.monotonic()

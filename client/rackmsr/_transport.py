@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 import grpc
 from google.protobuf.message import Message
 
+from rackmsr._direct.doors import Doors
 from rackmsr_proto.errors import (
     InvalidArgument,
     NotFound,
@@ -37,7 +38,7 @@ _VERDICTS = (InvalidArgument, NotFound, PreconditionFailed, Unauthenticated)
 class _Write(Protocol):
     retry: bool
 
-    def SerializeToString(self) -> bytes: ...  # noqa: N802
+    def SerializeToString(self) -> bytes: ...
 
 
 def after_silence(error: RackmsrError) -> RackmsrError:
@@ -69,9 +70,15 @@ class Transport:
     """Sticks to one coordinator until it fails to answer. Safe to share between threads."""
 
     def __init__(
-        self, lines: Mapping[str, BlockingLine], retry_seconds: float, clock: Clock, randomness: Randomness
+        self,
+        lines: Mapping[str, BlockingLine],
+        retry_seconds: float,
+        clock: Clock,
+        randomness: Randomness,
+        doors: Doors | None = None,
     ) -> None:
-        """`lines` are by address."""
+        """`lines` are by address. Without `doors`, no read is direct."""
+        self.doors = doors
         self._coordinators = [Coordinator(address, line) for address, line in lines.items()]
         self._clock = clock
         self._randomness = randomness
@@ -155,3 +162,5 @@ class Transport:
     def close(self) -> None:
         for coordinator in self._coordinators:
             coordinator.line.close()
+        if self.doors:
+            self.doors.dialer.close()

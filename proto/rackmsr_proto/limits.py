@@ -34,6 +34,9 @@ SMALL_OBJECT_BYTES = 256 << 10
 # A batch of puts, a journal entry or a page of them is closed once it has this much.
 BUNDLE_BYTES = 1 << 20
 
+# A get of fewer bytes is not worth a call from its client to each node.
+DIRECT_BYTES = 4 << 20
+
 # For the buffers of all the puts and gets at one coordinator.
 STREAM_MEMORY_BYTES = 512 << 20
 # S3 requests that one gateway works on at once.

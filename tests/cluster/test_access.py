@@ -75,7 +75,15 @@ def test_every_call_needs_its_credential(cluster, lines, name):
 
 
 def test_the_table_of_methods_is_whole():
-    files = (methods.admin, methods.node, methods.peer, methods.relayer, methods.store)
+    files = (
+        methods.access,
+        methods.admin,
+        methods.direct,
+        methods.node,
+        methods.peer,
+        methods.relayer,
+        methods.store,
+    )
     services = [service for file in files for service in file.DESCRIPTOR.services_by_name.values()]
     assert {m.path for m in METHODS} == {f"/{s.full_name}/{m.name}" for s in services for m in s.methods}
 

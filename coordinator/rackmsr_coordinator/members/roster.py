@@ -6,7 +6,7 @@ Each coordinator has its own view, so one that is cut off cannot mislead the oth
 import asyncio
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from rackmsr_coordinator.catalog import members
@@ -21,7 +21,7 @@ from rackmsr_proto import disks
 from rackmsr_proto.errors import NoSpace, PeerFault, PreconditionFailed, Unavailable
 from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.runtime.clock import Clock
-from rackmsr_proto.v1.peer_pb2 import Endpoint, Fault, PingReply
+from rackmsr_proto.v1.peer_pb2 import Door, Endpoint, Fault, PingReply
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +42,7 @@ class Roster:
         self.relayers: dict[str, Member] = {}
         self.catalog_state = "new"
         self.marks = Marks(0, 0, 0, 0, 0, 0)
+        self.on_door: Callable[[Node, Door], None] = lambda node, door: None
         self._catalog = catalog
         self._peers = peers
         self._clock = clock
@@ -224,6 +225,7 @@ class Roster:
         was_given_up = isinstance(member, Node) and not member.up and member.heard_at > -math.inf
         if isinstance(member, Node):
             self.hear(member, reply)
+            self.on_door(member, reply.door)
         # If many disks stall together, waiting for them is better than doing without.
         can_be_spared = was_given_up and sum(node.up for node in self.serving()) >= self._scheme.write_quorum
         if can_be_spared and reply.disk.stuck_seconds >= disks.STUCK_SECONDS:

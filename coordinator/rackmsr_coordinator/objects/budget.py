@@ -46,6 +46,11 @@ class Share:
         """Beyond what it began with."""
         await self._budget.keep(self, self.least + extra)
 
+    def shrink(self, size: int) -> None:
+        """From now on it keeps no more than this."""
+        self.least = min(self.least, size)
+        self._budget.trim(self)
+
     async def work(self, size: int) -> None:
         """Call this between any two steps, with zero if the next needs nothing. It may `shed` first."""
         is_over = self._budget.has_queue and self._clock.monotonic() > self._turn_began + _TURN_SECONDS
@@ -119,6 +124,9 @@ class Budget:
 
         await self._await(self._to_work, fits, limits.CLIENT_IDLE_SECONDS)
         self._set(share, share.kept, size)
+
+    def trim(self, share: Share) -> None:
+        self._set(share, share.least, share.working)
 
     def take_back(self, share: Share) -> None:
         if share.working:

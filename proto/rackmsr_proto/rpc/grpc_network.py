@@ -1,5 +1,8 @@
 """The network between the cluster's processes, over gRPC."""
 
+import asyncio
+import socket
+from contextlib import suppress
 from typing import Any
 
 import grpc
@@ -13,6 +16,9 @@ from rackmsr_proto.v1.settings_pb2 import Settings
 
 # For the calls that a failed channel still has.
 _CLOSE_GRACE_SECONDS = 5.0
+# How long a look-up of a name may take, and how long its result is used.
+_RESOLVE_SECONDS = 0.5
+_RESOLVED_SECONDS = 5.0
 
 
 class GrpcNetwork:
@@ -21,6 +27,8 @@ class GrpcNetwork:
         self.spawn = spawn
         self.name = settings.name
         self._certificates = tls.of_role(settings)
+        # By name, until when and to what.
+        self._resolved: dict[str, tuple[float, str]] = {}
 
     @property
     def chain(self) -> tls.Chain | None:
@@ -33,6 +41,18 @@ class GrpcNetwork:
 
     def line(self, name: str, address: str) -> Line:
         return _Line(self, name, address)
+
+    async def resolve(self, host: str) -> str:
+        loop = asyncio.get_running_loop()
+        until, found = self._resolved.get(host, (0.0, host))
+        if loop.time() >= until and not host.startswith("["):
+            with suppress(OSError, TimeoutError):
+                async with asyncio.timeout(_RESOLVE_SECONDS):
+                    # A host that is given by name listens on IPv4.
+                    address = str((await loop.getaddrinfo(host, None, family=socket.AF_INET))[0][4][0])
+                found = host if address.startswith("127.") else address
+            self._resolved[host] = loop.time() + _RESOLVED_SECONDS, found
+        return found
 
 
 class _Line:

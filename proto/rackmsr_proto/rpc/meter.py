@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from rackmsr_proto.v1.peer_pb2 import Flow
 
 COORDINATOR = "coordinator"
+CLIENT = "client"
 
 
 class Meter:
@@ -53,4 +54,6 @@ class Tally:
 
 
 def crosses_racks(flow: Flow) -> bool:
-    return flow.source != flow.destination and COORDINATOR not in (flow.source, flow.destination)
+    """A get never does. That also tells a client from a rack of that name."""
+    ends = flow.source, flow.destination
+    return flow.operation != "get" and flow.source != flow.destination and COORDINATOR not in ends

@@ -15,6 +15,7 @@ from google.protobuf.message_factory import GetMessageClass
 from rackmsr_proto.frames import Frame, unpack
 from rackmsr_proto.v1 import access_pb2 as access
 from rackmsr_proto.v1 import admin_pb2 as admin
+from rackmsr_proto.v1 import direct_pb2 as direct
 from rackmsr_proto.v1 import node_pb2 as node
 from rackmsr_proto.v1 import peer_pb2 as peer
 from rackmsr_proto.v1 import relayer_pb2 as relayer
@@ -85,6 +86,9 @@ TRIM: Method[node.TrimOrder, peer.PingReply] = _node("Trim")
 EJECT: Method[Empty, Empty] = _node("Eject")
 ACCEPT: Method[Empty, Empty] = _node("Accept")
 
+_shards = partial(_method, direct.DESCRIPTOR.services_by_name["Shards"])
+FETCH: Method[direct.FetchRequest, Frame[direct.FetchReply]] = _shards("Fetch")
+
 _relayer = partial(_method, relayer.DESCRIPTOR.services_by_name["Relayer"])
 REBUILD: Method[relayer.RebuildRequest, relayer.RebuildProgress] = _relayer("Rebuild")
 HELP: Method[relayer.HelpRequest, Frame[relayer.HelpReply]] = _relayer("Help")
@@ -94,6 +98,7 @@ _store = partial(_method, store.DESCRIPTOR.services_by_name["Store"])
 PUT: Method[Frame[store.PutRequest], store.ObjectInfo] = _store("Put")
 PUT_ONCE: Method[Frame[store.PutRequest], store.ObjectInfo] = _store("PutOnce")
 GET: Method[store.GetRequest, Frame[store.GetReply]] = _store("Get")
+RENEW: Method[store.GetRequest, direct.Route] = _store("Renew")
 STAT: Method[store.Key, store.ObjectInfo] = _store("Stat")
 LIST: Method[store.ListRequest, store.ListReply] = _store("List")
 DELETE: Method[store.DeleteRequest, Empty] = _store("Delete")

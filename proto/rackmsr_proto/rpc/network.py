@@ -50,6 +50,9 @@ class Network(Protocol):
     def line(self, name: str, address: str) -> Line:
         """Any process but `name` that has the address refuses the calls."""
 
+    async def resolve(self, host: str) -> str:
+        """Its IP address as seen from here, if that could be of use elsewhere. Otherwise `host` itself."""
+
 
 class BlockingLine(Protocol):
     """A connection from a client's threads to a coordinator."""

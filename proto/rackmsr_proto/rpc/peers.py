@@ -56,6 +56,8 @@ class Peers:
 
     def __init__(self, network: Network, spawn: Spawn) -> None:
         self.isolated = False
+        # Of a node that is listening for clients, as in `Door`.
+        self.door_address = ""
         self.network = network
         self.spawn = spawn
         self._peers: dict[str, Peer] = {}

@@ -11,12 +11,14 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 
+import grpc
 import uvloop
 from google.protobuf import json_format
 
 from rackmsr_proto.errors import RackmsrError
-from rackmsr_proto.rpc import tls
+from rackmsr_proto.rpc import methods, tls
 from rackmsr_proto.rpc.chores import Chores
+from rackmsr_proto.rpc.door_server import open_door
 from rackmsr_proto.rpc.grpc_network import GrpcNetwork
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers, check_exposure, start_server
@@ -61,7 +63,7 @@ async def _serve(role: Role, settings: Settings) -> None:
     peers = Peers(GrpcNetwork(settings, chores.spawn), chores.spawn)
     try:
         async with role(settings, peers) as handlers:
-            server = await start_server(settings, handlers)
+            servers = await _listen(settings, handlers, peers)
             gc.freeze()  # What is loaded by now stays, and need not be walked again.
             log.info("serving on %s", settings.listen)
             while (received := await signals.get()) in (signal.SIGUSR1, signal.SIGUSR2):
@@ -70,15 +72,26 @@ async def _serve(role: Role, settings: Settings) -> None:
                 peers.isolated = not peers.isolated
                 log.warning("isolated" if peers.isolated else "no longer isolated")
                 if peers.isolated:
-                    await server.stop(None)
+                    await asyncio.gather(*(server.stop(None) for server in servers))
                 else:
-                    server = await start_server(settings, handlers)
-            await server.stop(_STOP_GRACE_SECONDS)
+                    servers = await _listen(settings, handlers, peers)
+            await asyncio.gather(*(server.stop(_STOP_GRACE_SECONDS) for server in servers))
             chores.cancel()  # Before the role lets go of what they use.
     finally:
         chores.cancel()
         await peers.close()
     log.info("stopped")
+
+
+async def _listen(settings: Settings, handlers: Handlers, peers: Peers) -> list[grpc.aio.Server]:
+    own = dict(handlers)
+    fetch = own.pop(methods.FETCH, None)
+    # The door first, so that the first ping tells of it.
+    doors = []
+    if fetch:
+        door, peers.door_address = await open_door(settings, fetch)
+        doors.append(door)
+    return [*doors, await start_server(settings, own)]
 
 
 def _tune_allocator() -> None:

@@ -24,35 +24,43 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brackmsr_proto/v1/peer.proto\x12\nrackmsr.v1\"\x07\n\x05\x45mpty\"2\n\x0bPingRequest\x12#\n\x05reach\x18\x01 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\"\x94\x02\n\tPingReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0e\n\x06shards\x18\x02 \x01(\x04\x12\x14\n\x0cstored_bytes\x18\x03 \x01(\x04\x12\x12\n\nfree_bytes\x18\x04 \x01(\x04\x12\x16\n\x0e\x63\x61pacity_bytes\x18\x05 \x01(\x04\x12\"\n\x06ticket\x18\x06 \x01(\x0b\x32\x12.rackmsr.v1.Ticket\x12*\n\x07journal\x18\x07 \x01(\x0b\x32\x19.rackmsr.v1.JournalReport\x12$\n\x04\x64isk\x18\x08 \x01(\x0b\x32\x16.rackmsr.v1.DiskReport\x12\x17\n\x0f\x63\x65rtificate_end\x18\t \x01(\x01\x12\x11\n\tunreached\x18\n \x03(\t\"B\n\nDiskReport\x12\r\n\x05state\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x15\n\rstuck_seconds\x18\x03 \x01(\x01\"\'\n\x06Ticket\x12\x0c\n\x04life\x18\x01 \x01(\x06\x12\x0f\n\x07\x63hanges\x18\x02 \x01(\x04\"\xa3\x01\n\rJournalReport\x12\x0f\n\x07highest\x18\x01 \x01(\x03\x12\x0e\n\x06packed\x18\x02 \x01(\x03\x12\x0e\n\x06voided\x18\x03 \x01(\x03\x12\x11\n\tnext_trim\x18\x04 \x01(\x03\x12\x12\n\nused_bytes\x18\x05 \x01(\x04\x12\x12\n\nfree_bytes\x18\x06 \x01(\x04\x12\x15\n\rreserve_bytes\x18\x07 \x01(\x04\x12\x0f\n\x07\x66\x61ilure\x18\x08 \x01(\t\"7\n\x08\x45ndpoint\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rack\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\",\n\x07ShardId\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12\r\n\x05index\x18\x02 \x01(\r\"\x8c\x02\n\x05\x46\x61ult\x12$\n\x04kind\x18\x01 \x01(\x0e\x32\x16.rackmsr.v1.Fault.Kind\x12\x0c\n\x04peer\x18\x02 \x01(\t\x12\"\n\x05shard\x18\x03 \x01(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x0c\n\x04\x64isk\x18\x05 \x01(\t\x12\x0f\n\x07witness\x18\x06 \x01(\t\"{\n\x04Kind\x12\x0f\n\x0bPEER_FAILED\x10\x00\x12\x11\n\rSHARD_MISSING\x10\x01\x12\x11\n\rSHARD_CORRUPT\x10\x02\x12\r\n\tDISK_FULL\x10\x03\x12\x10\n\x0cWRONG_RESULT\x10\x04\x12\t\n\x05STALE\x10\x05\x12\x10\n\x0cWRITE_FAILED\x10\x06\"i\n\x04\x46low\x12\x0e\n\x06source\x18\x01 \x01(\t\x12\x13\n\x0b\x64\x65stination\x18\x02 \x01(\t\x12\x11\n\toperation\x18\x03 \x01(\t\x12\x15\n\rpayload_bytes\x18\x04 \x01(\x04\x12\x12\n\nwire_bytes\x18\x05 \x01(\x04\x32>\n\x04Peer\x12\x36\n\x04Ping\x12\x17.rackmsr.v1.PingRequest\x1a\x15.rackmsr.v1.PingReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brackmsr_proto/v1/peer.proto\x12\nrackmsr.v1\"\x07\n\x05\x45mpty\"2\n\x0bPingRequest\x12#\n\x05reach\x18\x01 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\"\xb4\x02\n\tPingReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0e\n\x06shards\x18\x02 \x01(\x04\x12\x14\n\x0cstored_bytes\x18\x03 \x01(\x04\x12\x12\n\nfree_bytes\x18\x04 \x01(\x04\x12\x16\n\x0e\x63\x61pacity_bytes\x18\x05 \x01(\x04\x12\"\n\x06ticket\x18\x06 \x01(\x0b\x32\x12.rackmsr.v1.Ticket\x12*\n\x07journal\x18\x07 \x01(\x0b\x32\x19.rackmsr.v1.JournalReport\x12$\n\x04\x64isk\x18\x08 \x01(\x0b\x32\x16.rackmsr.v1.DiskReport\x12\x17\n\x0f\x63\x65rtificate_end\x18\t \x01(\x01\x12\x11\n\tunreached\x18\n \x03(\t\x12\x1e\n\x04\x64oor\x18\x0b \x01(\x0b\x32\x10.rackmsr.v1.Door\"\xf5\x01\n\x04\x44oor\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\r\n\x05\x63lock\x18\x03 \x01(\x01\x12,\n\x06served\x18\x04 \x03(\x0b\x32\x1c.rackmsr.v1.Door.ServedEntry\x1aJ\n\x06Served\x12\x15\n\rpayload_bytes\x18\x01 \x01(\x04\x12\x12\n\nwire_bytes\x18\x02 \x01(\x04\x12\x15\n\rrequest_bytes\x18\x03 \x01(\x04\x1a\x46\n\x0bServedEntry\x12\x0b\n\x03key\x18\x01 \x01(\x06\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.rackmsr.v1.Door.Served:\x02\x38\x01\"B\n\nDiskReport\x12\r\n\x05state\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x15\n\rstuck_seconds\x18\x03 \x01(\x01\"\'\n\x06Ticket\x12\x0c\n\x04life\x18\x01 \x01(\x06\x12\x0f\n\x07\x63hanges\x18\x02 \x01(\x04\"\xa3\x01\n\rJournalReport\x12\x0f\n\x07highest\x18\x01 \x01(\x03\x12\x0e\n\x06packed\x18\x02 \x01(\x03\x12\x0e\n\x06voided\x18\x03 \x01(\x03\x12\x11\n\tnext_trim\x18\x04 \x01(\x03\x12\x12\n\nused_bytes\x18\x05 \x01(\x04\x12\x12\n\nfree_bytes\x18\x06 \x01(\x04\x12\x15\n\rreserve_bytes\x18\x07 \x01(\x04\x12\x0f\n\x07\x66\x61ilure\x18\x08 \x01(\t\"7\n\x08\x45ndpoint\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rack\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\",\n\x07ShardId\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12\r\n\x05index\x18\x02 \x01(\r\"\x8c\x02\n\x05\x46\x61ult\x12$\n\x04kind\x18\x01 \x01(\x0e\x32\x16.rackmsr.v1.Fault.Kind\x12\x0c\n\x04peer\x18\x02 \x01(\t\x12\"\n\x05shard\x18\x03 \x01(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x0f\n\x07message\x18\x04 \x01(\t\x12\x0c\n\x04\x64isk\x18\x05 \x01(\t\x12\x0f\n\x07witness\x18\x06 \x01(\t\"{\n\x04Kind\x12\x0f\n\x0bPEER_FAILED\x10\x00\x12\x11\n\rSHARD_MISSING\x10\x01\x12\x11\n\rSHARD_CORRUPT\x10\x02\x12\r\n\tDISK_FULL\x10\x03\x12\x10\n\x0cWRONG_RESULT\x10\x04\x12\t\n\x05STALE\x10\x05\x12\x10\n\x0cWRITE_FAILED\x10\x06\"i\n\x04\x46low\x12\x0e\n\x06source\x18\x01 \x01(\t\x12\x13\n\x0b\x64\x65stination\x18\x02 \x01(\t\x12\x11\n\toperation\x18\x03 \x01(\t\x12\x15\n\rpayload_bytes\x18\x04 \x01(\x04\x12\x12\n\nwire_bytes\x18\x05 \x01(\x04\x32>\n\x04Peer\x12\x36\n\x04Ping\x12\x17.rackmsr.v1.PingRequest\x1a\x15.rackmsr.v1.PingReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rackmsr_proto.v1.peer_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_DOOR_SERVEDENTRY']._loaded_options = None
+  _globals['_DOOR_SERVEDENTRY']._serialized_options = b'8\001'
   _globals['_EMPTY']._serialized_start=43
   _globals['_EMPTY']._serialized_end=50
   _globals['_PINGREQUEST']._serialized_start=52
   _globals['_PINGREQUEST']._serialized_end=102
   _globals['_PINGREPLY']._serialized_start=105
-  _globals['_PINGREPLY']._serialized_end=381
-  _globals['_DISKREPORT']._serialized_start=383
-  _globals['_DISKREPORT']._serialized_end=449
-  _globals['_TICKET']._serialized_start=451
-  _globals['_TICKET']._serialized_end=490
-  _globals['_JOURNALREPORT']._serialized_start=493
-  _globals['_JOURNALREPORT']._serialized_end=656
-  _globals['_ENDPOINT']._serialized_start=658
-  _globals['_ENDPOINT']._serialized_end=713
-  _globals['_SHARDID']._serialized_start=715
-  _globals['_SHARDID']._serialized_end=759
-  _globals['_FAULT']._serialized_start=762
-  _globals['_FAULT']._serialized_end=1030
-  _globals['_FAULT_KIND']._serialized_start=907
-  _globals['_FAULT_KIND']._serialized_end=1030
-  _globals['_FLOW']._serialized_start=1032
-  _globals['_FLOW']._serialized_end=1137
-  _globals['_PEER']._serialized_start=1139
-  _globals['_PEER']._serialized_end=1201
+  _globals['_PINGREPLY']._serialized_end=413
+  _globals['_DOOR']._serialized_start=416
+  _globals['_DOOR']._serialized_end=661
+  _globals['_DOOR_SERVED']._serialized_start=515
+  _globals['_DOOR_SERVED']._serialized_end=589
+  _globals['_DOOR_SERVEDENTRY']._serialized_start=591
+  _globals['_DOOR_SERVEDENTRY']._serialized_end=661
+  _globals['_DISKREPORT']._serialized_start=663
+  _globals['_DISKREPORT']._serialized_end=729
+  _globals['_TICKET']._serialized_start=731
+  _globals['_TICKET']._serialized_end=770
+  _globals['_JOURNALREPORT']._serialized_start=773
+  _globals['_JOURNALREPORT']._serialized_end=936
+  _globals['_ENDPOINT']._serialized_start=938
+  _globals['_ENDPOINT']._serialized_end=993
+  _globals['_SHARDID']._serialized_start=995
+  _globals['_SHARDID']._serialized_end=1039
+  _globals['_FAULT']._serialized_start=1042
+  _globals['_FAULT']._serialized_end=1310
+  _globals['_FAULT_KIND']._serialized_start=1187
+  _globals['_FAULT_KIND']._serialized_end=1310
+  _globals['_FLOW']._serialized_start=1312
+  _globals['_FLOW']._serialized_end=1417
+  _globals['_PEER']._serialized_start=1419
+  _globals['_PEER']._serialized_end=1481
 # @@protoc_insertion_point(module_scope)

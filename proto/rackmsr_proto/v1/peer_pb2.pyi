@@ -18,7 +18,7 @@ class PingRequest(_message.Message):
     def __init__(self, reach: _Optional[_Iterable[_Union[Endpoint, _Mapping]]] = ...) -> None: ...
 
 class PingReply(_message.Message):
-    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes", "ticket", "journal", "disk", "certificate_end", "unreached")
+    __slots__ = ("incarnation", "shards", "stored_bytes", "free_bytes", "capacity_bytes", "ticket", "journal", "disk", "certificate_end", "unreached", "door")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
     STORED_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -29,6 +29,7 @@ class PingReply(_message.Message):
     DISK_FIELD_NUMBER: _ClassVar[int]
     CERTIFICATE_END_FIELD_NUMBER: _ClassVar[int]
     UNREACHED_FIELD_NUMBER: _ClassVar[int]
+    DOOR_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
     shards: int
     stored_bytes: int
@@ -39,7 +40,36 @@ class PingReply(_message.Message):
     disk: DiskReport
     certificate_end: float
     unreached: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ..., journal: _Optional[_Union[JournalReport, _Mapping]] = ..., disk: _Optional[_Union[DiskReport, _Mapping]] = ..., certificate_end: _Optional[float] = ..., unreached: _Optional[_Iterable[str]] = ...) -> None: ...
+    door: Door
+    def __init__(self, incarnation: _Optional[str] = ..., shards: _Optional[int] = ..., stored_bytes: _Optional[int] = ..., free_bytes: _Optional[int] = ..., capacity_bytes: _Optional[int] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ..., journal: _Optional[_Union[JournalReport, _Mapping]] = ..., disk: _Optional[_Union[DiskReport, _Mapping]] = ..., certificate_end: _Optional[float] = ..., unreached: _Optional[_Iterable[str]] = ..., door: _Optional[_Union[Door, _Mapping]] = ...) -> None: ...
+
+class Door(_message.Message):
+    __slots__ = ("address", "key", "clock", "served")
+    class Served(_message.Message):
+        __slots__ = ("payload_bytes", "wire_bytes", "request_bytes")
+        PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+        WIRE_BYTES_FIELD_NUMBER: _ClassVar[int]
+        REQUEST_BYTES_FIELD_NUMBER: _ClassVar[int]
+        payload_bytes: int
+        wire_bytes: int
+        request_bytes: int
+        def __init__(self, payload_bytes: _Optional[int] = ..., wire_bytes: _Optional[int] = ..., request_bytes: _Optional[int] = ...) -> None: ...
+    class ServedEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: Door.Served
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[_Union[Door.Served, _Mapping]] = ...) -> None: ...
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    SERVED_FIELD_NUMBER: _ClassVar[int]
+    address: str
+    key: bytes
+    clock: float
+    served: _containers.MessageMap[int, Door.Served]
+    def __init__(self, address: _Optional[str] = ..., key: _Optional[bytes] = ..., clock: _Optional[float] = ..., served: _Optional[_Mapping[int, Door.Served]] = ...) -> None: ...
 
 class DiskReport(_message.Message):
     __slots__ = ("state", "reason", "stuck_seconds")

@@ -26,7 +26,7 @@ from rackmsr_proto.v1 import admin_pb2 as rackmsr__proto_dot_v1_dot_admin__pb2
 from rackmsr_proto.v1 import storage_pb2 as rackmsr__proto_dot_v1_dot_storage__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1frackmsr_proto/v1/settings.proto\x12\nrackmsr.v1\x1a\x1crackmsr_proto/v1/admin.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\xc1\x02\n\x08Settings\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06listen\x18\x02 \x01(\t\x12\x12\n\ncluster_id\x18\x03 \x01(\t\x12\x1a\n\x12\x63luster_token_file\x18\x04 \x01(\t\x12\x0f\n\x07\x63\x61_file\x18\x05 \x01(\t\x12\x18\n\x10\x63\x65rtificate_file\x18\x06 \x01(\t\x12\x10\n\x08key_file\x18\x07 \x01(\t\x12\x10\n\x08insecure\x18\x08 \x01(\x08\x12(\n\x04node\x18\t \x01(\x0b\x32\x18.rackmsr.v1.NodeSettingsH\x00\x12.\n\x07relayer\x18\n \x01(\x0b\x32\x1b.rackmsr.v1.RelayerSettingsH\x00\x12\x36\n\x0b\x63oordinator\x18\x0b \x01(\x0b\x32\x1f.rackmsr.v1.CoordinatorSettingsH\x00\x42\x06\n\x04role\"L\n\x0cNodeSettings\x12\x10\n\x08\x64\x61ta_dir\x18\x01 \x01(\t\x12\x16\n\x0e\x63\x61pacity_bytes\x18\x02 \x01(\x04\x12\x12\n\nmount_file\x18\x03 \x01(\t\"\x1f\n\x0fRelayerSettings\x12\x0c\n\x04rack\x18\x01 \x01(\t\"\xde\x02\n\x13\x43oordinatorSettings\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12\x19\n\x11\x63lient_token_file\x18\x02 \x01(\t\x12\x13\n\x0b\x63\x61talog_url\x18\x03 \x01(\t\x12$\n\x07profile\x18\x04 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12\x1f\n\x05racks\x18\x05 \x03(\x0b\x32\x10.rackmsr.v1.Rack\x12\x14\n\x0cwrite_quorum\x18\x06 \x01(\r\x12\x15\n\rsegment_bytes\x18\x07 \x01(\x04\x12\x13\n\x0b\x61uto_repair\x18\x08 \x01(\x08\x12\x1c\n\x14repair_delay_seconds\x18\t \x01(\x01\x12\x1f\n\x17repair_bytes_per_second\x18\n \x01(\x04\x12\x1e\n\x16scrub_bytes_per_second\x18\x0b \x01(\x04\x12\x1e\n\x16scrub_interval_seconds\x18\x0c \x01(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1frackmsr_proto/v1/settings.proto\x12\nrackmsr.v1\x1a\x1crackmsr_proto/v1/admin.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\xc1\x02\n\x08Settings\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06listen\x18\x02 \x01(\t\x12\x12\n\ncluster_id\x18\x03 \x01(\t\x12\x1a\n\x12\x63luster_token_file\x18\x04 \x01(\t\x12\x0f\n\x07\x63\x61_file\x18\x05 \x01(\t\x12\x18\n\x10\x63\x65rtificate_file\x18\x06 \x01(\t\x12\x10\n\x08key_file\x18\x07 \x01(\t\x12\x10\n\x08insecure\x18\x08 \x01(\x08\x12(\n\x04node\x18\t \x01(\x0b\x32\x18.rackmsr.v1.NodeSettingsH\x00\x12.\n\x07relayer\x18\n \x01(\x0b\x32\x1b.rackmsr.v1.RelayerSettingsH\x00\x12\x36\n\x0b\x63oordinator\x18\x0b \x01(\x0b\x32\x1f.rackmsr.v1.CoordinatorSettingsH\x00\x42\x06\n\x04role\"b\n\x0cNodeSettings\x12\x10\n\x08\x64\x61ta_dir\x18\x01 \x01(\t\x12\x16\n\x0e\x63\x61pacity_bytes\x18\x02 \x01(\x04\x12\x12\n\nmount_file\x18\x03 \x01(\t\x12\x14\n\x0c\x64oor_address\x18\x04 \x01(\t\"\x1f\n\x0fRelayerSettings\x12\x0c\n\x04rack\x18\x01 \x01(\t\"\xde\x02\n\x13\x43oordinatorSettings\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12\x19\n\x11\x63lient_token_file\x18\x02 \x01(\t\x12\x13\n\x0b\x63\x61talog_url\x18\x03 \x01(\t\x12$\n\x07profile\x18\x04 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12\x1f\n\x05racks\x18\x05 \x03(\x0b\x32\x10.rackmsr.v1.Rack\x12\x14\n\x0cwrite_quorum\x18\x06 \x01(\r\x12\x15\n\rsegment_bytes\x18\x07 \x01(\x04\x12\x13\n\x0b\x61uto_repair\x18\x08 \x01(\x08\x12\x1c\n\x14repair_delay_seconds\x18\t \x01(\x01\x12\x1f\n\x17repair_bytes_per_second\x18\n \x01(\x04\x12\x1e\n\x16scrub_bytes_per_second\x18\x0b \x01(\x04\x12\x1e\n\x16scrub_interval_seconds\x18\x0c \x01(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,9 +36,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SETTINGS']._serialized_start=110
   _globals['_SETTINGS']._serialized_end=431
   _globals['_NODESETTINGS']._serialized_start=433
-  _globals['_NODESETTINGS']._serialized_end=509
-  _globals['_RELAYERSETTINGS']._serialized_start=511
-  _globals['_RELAYERSETTINGS']._serialized_end=542
-  _globals['_COORDINATORSETTINGS']._serialized_start=545
-  _globals['_COORDINATORSETTINGS']._serialized_end=895
+  _globals['_NODESETTINGS']._serialized_end=531
+  _globals['_RELAYERSETTINGS']._serialized_start=533
+  _globals['_RELAYERSETTINGS']._serialized_end=564
+  _globals['_COORDINATORSETTINGS']._serialized_start=567
+  _globals['_COORDINATORSETTINGS']._serialized_end=917
 # @@protoc_insertion_point(module_scope)

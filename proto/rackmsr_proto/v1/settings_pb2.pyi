@@ -35,14 +35,16 @@ class Settings(_message.Message):
     def __init__(self, name: _Optional[str] = ..., listen: _Optional[str] = ..., cluster_id: _Optional[str] = ..., cluster_token_file: _Optional[str] = ..., ca_file: _Optional[str] = ..., certificate_file: _Optional[str] = ..., key_file: _Optional[str] = ..., insecure: _Optional[bool] = ..., node: _Optional[_Union[NodeSettings, _Mapping]] = ..., relayer: _Optional[_Union[RelayerSettings, _Mapping]] = ..., coordinator: _Optional[_Union[CoordinatorSettings, _Mapping]] = ...) -> None: ...
 
 class NodeSettings(_message.Message):
-    __slots__ = ("data_dir", "capacity_bytes", "mount_file")
+    __slots__ = ("data_dir", "capacity_bytes", "mount_file", "door_address")
     DATA_DIR_FIELD_NUMBER: _ClassVar[int]
     CAPACITY_BYTES_FIELD_NUMBER: _ClassVar[int]
     MOUNT_FILE_FIELD_NUMBER: _ClassVar[int]
+    DOOR_ADDRESS_FIELD_NUMBER: _ClassVar[int]
     data_dir: str
     capacity_bytes: int
     mount_file: str
-    def __init__(self, data_dir: _Optional[str] = ..., capacity_bytes: _Optional[int] = ..., mount_file: _Optional[str] = ...) -> None: ...
+    door_address: str
+    def __init__(self, data_dir: _Optional[str] = ..., capacity_bytes: _Optional[int] = ..., mount_file: _Optional[str] = ..., door_address: _Optional[str] = ...) -> None: ...
 
 class RelayerSettings(_message.Message):
     __slots__ = ("rack",)

@@ -1,3 +1,4 @@
+from rackmsr_proto.v1 import direct_pb2 as _direct_pb2
 from rackmsr_proto.v1 import peer_pb2 as _peer_pb2
 from rackmsr_proto.v1 import storage_pb2 as _storage_pb2
 from google.protobuf.internal import containers as _containers
@@ -92,30 +93,38 @@ class PutRequest(_message.Message):
     def __init__(self, data: _Optional[bytes] = ..., start: _Optional[_Union[PutRequest.Start, _Mapping]] = ..., finish: _Optional[_Union[PutRequest.Finish, _Mapping]] = ...) -> None: ...
 
 class GetRequest(_message.Message):
-    __slots__ = ("key", "offset", "length", "version", "version_id")
+    __slots__ = ("key", "offset", "length", "version", "direct", "hold", "version_id")
     KEY_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     LENGTH_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    DIRECT_FIELD_NUMBER: _ClassVar[int]
+    HOLD_FIELD_NUMBER: _ClassVar[int]
     VERSION_ID_FIELD_NUMBER: _ClassVar[int]
     key: str
     offset: int
     length: int
     version: int
+    direct: bool
+    hold: bytes
     version_id: str
-    def __init__(self, key: _Optional[str] = ..., offset: _Optional[int] = ..., length: _Optional[int] = ..., version: _Optional[int] = ..., version_id: _Optional[str] = ...) -> None: ...
+    def __init__(self, key: _Optional[str] = ..., offset: _Optional[int] = ..., length: _Optional[int] = ..., version: _Optional[int] = ..., direct: _Optional[bool] = ..., hold: _Optional[bytes] = ..., version_id: _Optional[str] = ...) -> None: ...
 
 class GetReply(_message.Message):
-    __slots__ = ("data", "info", "length", "spans")
+    __slots__ = ("data", "info", "length", "spans", "route", "hold")
     DATA_FIELD_NUMBER: _ClassVar[int]
     INFO_FIELD_NUMBER: _ClassVar[int]
     LENGTH_FIELD_NUMBER: _ClassVar[int]
     SPANS_FIELD_NUMBER: _ClassVar[int]
+    ROUTE_FIELD_NUMBER: _ClassVar[int]
+    HOLD_FIELD_NUMBER: _ClassVar[int]
     data: bytes
     info: ObjectInfo
     length: int
     spans: _containers.RepeatedCompositeFieldContainer[_storage_pb2.Span]
-    def __init__(self, data: _Optional[bytes] = ..., info: _Optional[_Union[ObjectInfo, _Mapping]] = ..., length: _Optional[int] = ..., spans: _Optional[_Iterable[_Union[_storage_pb2.Span, _Mapping]]] = ...) -> None: ...
+    route: _direct_pb2.Route
+    hold: bytes
+    def __init__(self, data: _Optional[bytes] = ..., info: _Optional[_Union[ObjectInfo, _Mapping]] = ..., length: _Optional[int] = ..., spans: _Optional[_Iterable[_Union[_storage_pb2.Span, _Mapping]]] = ..., route: _Optional[_Union[_direct_pb2.Route, _Mapping]] = ..., hold: _Optional[bytes] = ...) -> None: ...
 
 class ListRequest(_message.Message):
     __slots__ = ("prefix", "start_after", "delimiter", "limit", "with_checksums")

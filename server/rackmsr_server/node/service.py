@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from typing import Any, ParamSpec, Self, TypeVar
@@ -24,6 +24,7 @@ from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, Shar
 from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_proto.v1.storage_pb2 import Entry
 from rackmsr_server.node import journal_file
+from rackmsr_server.node.direct.door import Door
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.files import Files, intercepted
 from rackmsr_server.node.incoming import Incoming
@@ -44,12 +45,13 @@ _FRAMES_HEARD_OUT = 32
 
 
 class Node:
-    def __init__(self, disk: Disk, watch: Watch, peers: Peers, clock: Clock) -> None:
+    def __init__(self, disk: Disk, watch: Watch, peers: Peers, clock: Clock, randomness: Randomness) -> None:
         self._disk = disk
         self._watch = watch
         self._peers = peers
         self._clock = clock
         self._vitals = Vitals(disk, watch, clock, peers.spawn)
+        self._door = Door(disk, self._in_thread, clock, randomness)
 
     @classmethod
     async def start(
@@ -58,7 +60,7 @@ class Node:
         watch, whose = Watch(clock), (settings.name, settings.cluster_id)
         files = intercepted(files, watch.time_call)
         disk = await watch.start("look", Disk, files, randomness, *whose, settings.node.capacity_bytes)
-        node = cls(disk, watch, peers, clock)
+        node = cls(disk, watch, peers, clock, randomness)
         await asyncio.wait([node._vitals.look()])
         return node
 
@@ -69,6 +71,7 @@ class Node:
             methods.WRITE_SMALL: self.write_small,
             methods.READ: self.read,
             methods.READ_SMALL: self.read_small,
+            methods.FETCH: self._door.fetch,
             methods.DELETE_SHARDS: self.delete,
             methods.FIND_MISSING: self.find_missing,
             methods.INVENTORY: self.inventory,
@@ -84,6 +87,7 @@ class Node:
     async def ping(self, _: PingRequest) -> PingReply:
         report = await self._vitals.report()
         report.certificate_end = self._peers.network.certificate_end
+        report.door.CopyFrom(self._door.report(self._peers.door_address))
         return report
 
     async def write(self, frames: AsyncIterator[Frame[pb.WriteRequest]]) -> Empty:
@@ -186,7 +190,7 @@ class Node:
         self._vitals.require_answering()
         return self._watch.start(lane, job, *args, **kwargs)
 
-    async def _in_thread(self, items: Generator[T]) -> AsyncIterator[T]:
+    async def _in_thread(self, items: Generator[T]) -> AsyncGenerator[T]:
         """A blocking generator's items. Closing it blocks too, and waits for the step that is under way."""
         turn, is_open = threading.Lock(), True
 

@@ -85,8 +85,8 @@ class ShardReader:
         table_bytes = self.geometry.stripes * self.geometry.layers * checksums.ENTRY_BYTES
         if self.geometry.shard_bytes + table_bytes + length != end:
             raise Damaged(f"has the wrong length, {self._size:,} bytes")
-        self._table = self._read(self.geometry.shard_bytes, table_bytes)
-        self.digest = checksums.digest(self._table)
+        self.table = self._read(self.geometry.shard_bytes, table_bytes)
+        self.digest = checksums.digest(self.table)
         if self.digest != self.segment.digests[self.index]:
             raise Damaged("has a checksum table that fails its digest")
 
@@ -114,7 +114,7 @@ class ShardReader:
     def _read_run(self, stripe: int, first: int, count: int) -> bytes:
         data = self._read(*self._extent(stripe, first, count))
         entry = (stripe * self.geometry.layers + first) * checksums.ENTRY_BYTES
-        expected = self._table[entry : entry + count * checksums.ENTRY_BYTES]
+        expected = self.table[entry : entry + count * checksums.ENTRY_BYTES]
         if checksums.table_entries(data, len(data) // count) != expected:
             raise Damaged(f"fails its checksum in stripe {stripe}")
         return data

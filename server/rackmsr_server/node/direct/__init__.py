@@ -1,0 +1,1 @@
+"""The side of a node that clients reach."""
