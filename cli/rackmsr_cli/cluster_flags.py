@@ -38,6 +38,8 @@ class ProfileFlags:
 class ShapeFlags(ProfileFlags):
     spare_racks: Annotated[int | None, _number("--spare-racks", "Racks beyond the code's.", "0", 0)] = None
     spare_nodes: Annotated[int | None, _number("--spare-nodes", "More nodes in each rack.", "0", 0)] = None
+    relayers: Annotated[int | None, _number("--relayers", "Relayers in each rack.", "1", 1)] = None
+    gateways: Annotated[int | None, _number("--gateways", "Gateways, each with S3.", "1", 1)] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -269,10 +269,14 @@ class Client:
 
         return convert(RecoveryReport, reply)
 
-    def add_nodes(self, rack: str, nodes: Mapping[str, str], relayer_address: str = "") -> None:
+    def add_nodes(
+        self, rack: str, nodes: Mapping[str, str], relayer_address: str = "", *more_relayers: str
+    ) -> None:
         """Bring running nodes, given as name: address, into service. A new rack needs `relayer_address`."""
         endpoints = [Endpoint(name=name, rack=rack, address=address) for name, address in nodes.items()]
-        request = admin.Rack(name=rack, relayer_address=relayer_address, nodes=endpoints)
+        request = admin.Rack(
+            name=rack, relayer_address=relayer_address, more_relayer_addresses=more_relayers, nodes=endpoints
+        )
         self._transport.call(methods.ADD_RACK, request)
 
     def drain(self, name: str) -> "reports.DrainReport":

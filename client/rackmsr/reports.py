@@ -31,9 +31,19 @@ class NodeStatus:
 
 @dataclass(frozen=True)
 class RackStatus:
+    """With its first relayer. `Status.relayers` has them all."""
+
     name: str
     relayer_address: str
     relayer_state: str
+
+
+@dataclass(frozen=True)
+class RelayerStatus:
+    name: str
+    rack: str
+    address: str
+    state: str
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,7 @@ class Status:
     missing_copies: int = 0
     conditions: list[Condition] = field(default_factory=list)
     certificate_end: float = 0.0
+    relayers: list[RelayerStatus] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -92,6 +103,15 @@ class RepairCase:
     lost_shards: int
     predicted_bytes: int
     steps: list[str]
+
+
+@dataclass(frozen=True)
+class RelayerTraffic:
+    """What a relayer sent and received across racks."""
+
+    name: str
+    rack: str
+    payload_bytes: int
 
 
 @dataclass(frozen=True)
@@ -122,6 +142,7 @@ class RepairReport:
     waiting: list[str]
     cut_set_bound_applies: bool = False
     restored_copies: int = 0
+    relayers: list[RelayerTraffic] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,13 @@ class Inventory:
     coordinators: dict[str, str]
     s3_url: str | None
     dashboard_url: str | None
+    # The same two URLs of each gateway after the first, by name.
+    more_gateways: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def gateways(self) -> dict[str, list[str]]:
+        first = {"gateway": [self.s3_url, self.dashboard_url]} if self.s3_url and self.dashboard_url else {}
+        return first | self.more_gateways
 
 
 class Folder:

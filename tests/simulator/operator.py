@@ -166,7 +166,9 @@ class Operator:
         while self.joining:
             hosts = [host for host in self.joining if host.rack == self.joining[0].rack]
             rack = hosts[0].rack
-            self.do("add_nodes", rack, {host.name: host.name for host in hosts}, f"{rack}-relayer")
+            self.do(
+                "add_nodes", rack, {host.name: host.name for host in hosts}, *self._cluster.relayers_of(rack)
+            )
             self.joining = [host for host in self.joining if host not in hosts]
 
 

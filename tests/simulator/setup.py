@@ -37,6 +37,8 @@ class Setup:
     lull_seconds: float
     # By the name of each fault that is on, the mean time between two of them.
     faults: dict[str, float]
+    # In each rack.
+    relayers: int
 
     @classmethod
     def draw(cls, seed, fault_names, *, only=(), without=()):
@@ -68,12 +70,14 @@ class Setup:
             storm_seconds=rng.choice([60, 120]),
             lull_seconds=rng.choice([3700, 3700, 7300]) if rng.random() < _SHARE_WITH_HOURS else 0.0,
             faults=faults,
+            relayers=rng.choice([1, 1, 2, 3]),
         )
 
     def __str__(self):
         racks, nodes, k = self.profile
         return (
             f"{k}+{racks * nodes - k} on {racks + self.spare_racks} racks of {nodes + self.spare_nodes}, "
-            f"quorum {self.write_quorum}, {self.coordinators} coordinators, {self.clients} clients; "
+            f"{self.relayers} relayers in each, quorum {self.write_quorum}, "
+            f"{self.coordinators} coordinators, {self.clients} clients; "
             f"faults: {', '.join(self.faults) or 'none'}"
         )

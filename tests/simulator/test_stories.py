@@ -17,7 +17,7 @@ LARGE, SMALL = bytes(range(256)) * 8, b"small"
 def play(script, **changes):
     plain = {"profile": (4, 2, 4), "write_quorum": 6, "spare_racks": 0, "spare_nodes": 0, "coordinators": 1}
     quiet = {"auto_repair": False, "scrub_interval_seconds": 0, "stripes_per_segment": 4, "lull_seconds": 0}
-    setup = replace(Setup.draw(1, ()), **plain | quiet | changes)
+    setup = replace(Setup.draw(1, ()), **plain | quiet | {"relayers": 1} | changes)
     run = simulate(setup, lambda run: script(run, run.cluster.client("user")))
     assert not run.violations, [str(violation) for violation in run.violations]
     assert not run.trace.surprises

@@ -51,7 +51,7 @@ def serve(
 ) -> None:
     """Run one role in the foreground, for containers and systemd.
 
-    A rack is its nodes and its relayer, and a host is all that cluster.toml puts on this machine.
+    A rack is its nodes and its relayers, and a host is all that cluster.toml puts on this machine.
     Both run under a supervisor that restarts a process that crashes.
     """
     from rackmsr_deploy.hosts.serving import serve

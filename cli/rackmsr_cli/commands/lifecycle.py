@@ -74,11 +74,11 @@ def up(cluster: ClusterFlags, where: Local, renew: Renew = False) -> None:
         ("Code", output.code(status.profile)),
         ("Coordinator", ", ".join(inventory.coordinators.values())),
     ]
-    if inventory.s3_url and "gateway" not in ready.down:
+    if urls := [each for name, each in inventory.gateways.items() if name not in ready.down]:
         secrets = where.root / "secrets"
         rows += [
-            ("S3", f"{inventory.s3_url}  (keys: {secrets / 's3.json'})"),
-            ("Dashboard", f"{inventory.dashboard_url}  (password: {secrets / 'client.token'})"),
+            ("S3", f"{', '.join(s3 for s3, _ in urls)}  (keys: {secrets / 's3.json'})"),
+            ("Dashboard", f"{urls[0][1]}  (password: {secrets / 'client.token'})"),
         ]
     for label, value in [*rows, ("Folder", str(where.root))]:
         console.print(f"  {label:<13}{printable(value)}")
@@ -104,7 +104,7 @@ def down(
 def fault(
     kind: Annotated[Fault, Argument(metavar="kill|pause|hang|read-only|wipe|corrupt|isolate|restore")],
     targets: Annotated[
-        list[str], Argument(metavar="TARGET...", help="A node, relayer, rack, coordinator or the gateway.")
+        list[str], Argument(metavar="TARGET...", help="A node, relayer, rack, coordinator or gateway.")
     ],
     where: Local,
 ) -> None:

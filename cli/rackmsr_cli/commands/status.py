@@ -39,13 +39,16 @@ def _show(found: Status, document: dict[str, Any]) -> None:
     for node in found.nodes:
         if node.membership != "drained":
             racks[node.rack].append(node)
-    relayers = {rack.name: rack.relayer_state for rack in found.racks}
+    first_relayers = {rack.name: rack.relayer_state for rack in found.racks}
     grid = output.table("Rack", "Relayer", "Nodes", ">Shards", ">Missing", ">Stored")
     for rack, nodes in racks.items():
         missing = sum(node.missing_shards for node in nodes)
+        states = [each.state for each in found.relayers if each.rack == rack] or [first_relayers[rack]]
+        working = states.count("up")
+        label = f"{working} of {len(states)} up" if len(states) > 1 else ""
         grid.add_row(
             rack,
-            Text(*_light(relayers[rack], "", damaged=False)),
+            Text(*_light("up" if working else "down", label, damaged=working < len(states))),
             Text("  ").join(
                 Text(
                     *_light(
@@ -80,7 +83,8 @@ def _show(found: Status, document: dict[str, Any]) -> None:
     state = "" if found.catalog_state == "ready" else f", {found.catalog_state}"
     rows.append(("Catalog", f"{document['catalog']}{state}"))
     if document["s3"]:
-        rows += [("S3", document["s3"]["url"]), ("Dashboard", document["dashboard_url"])]
+        rows += [("S3", gateway["s3_url"]) for gateway in document["gateways"]]
+        rows.append(("Dashboard", document["dashboard_url"]))
     for entry in found.queue[:_QUEUE_SHOWN]:
         rows.append(("To repair", f"{shown_key(entry.key)}, {counted(entry.missing_shards, 'shard')}"))
     if (more := found.queued_segments - len(found.queue[:_QUEUE_SHOWN])) > 0:

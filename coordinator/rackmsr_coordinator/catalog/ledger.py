@@ -12,6 +12,7 @@ from rackmsr_proto.v1.peer_pb2 import Flow
 _REPORTS_KEPT = 50
 # Of each list in a report, so that all the reports together fit one message.
 _LINES_KEPT = 10
+_RELAYERS_KEPT = 200
 
 
 def add_flows(db: Connection, counted: Sequence[Flow]) -> None:
@@ -29,6 +30,9 @@ def add_report(db: Connection, report: RepairReport) -> None:
     brief = RepairReport.FromString(report.SerializeToString())
     for lines in (brief.cases, brief.unrecoverable, brief.faults, brief.waiting):
         del lines[_LINES_KEPT:]
+    if len(brief.relayers) > _RELAYERS_KEPT:
+        brief.relayers.sort(key=lambda relayer: -relayer.payload_bytes)
+        del brief.relayers[_RELAYERS_KEPT:]
     db.execute(insert(repairs).values(report=brief.SerializeToString()))
     newest = select(func.max(repairs.c.serial)).scalar_subquery()
     db.execute(delete(repairs).where(repairs.c.serial <= newest - _REPORTS_KEPT))

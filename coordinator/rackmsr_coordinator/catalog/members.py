@@ -31,7 +31,8 @@ class NodeRow(NamedTuple):
 
 class Members(NamedTuple):
     nodes: list[NodeRow]
-    relayer_addresses: dict[str, str]
+    # By rack. Its row has them in order, with spaces between.
+    relayer_addresses: dict[str, list[str]]
     catalog_state: str
     marks: Marks
 
@@ -58,7 +59,7 @@ def join(db: Connection, coordinator: str, cluster_id: str, profile: str, config
         db.execute(insert(facts), [{"name": name, "value": value} for name, value in known.items()])
     check_owner(db, cluster_id, profile)
     for rack in configured:
-        add_rack(db, rack, reactivate=False)
+        add_rack(db, rack, is_configured=True)
     marks.jump(db, 0)
     if not any(alive for name, _, alive in list_coordinators(db) if name != coordinator):
         db.execute(update(nodes).values(reconciled=""))  # With nobody using it, it may have been replaced.
@@ -73,11 +74,15 @@ def check_owner(db: Connection, cluster_id: str, profile: str) -> None:
         raise PreconditionFailed(f"the catalog was made for the code {known['profile']}, not {profile}")
 
 
-def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:
+def add_rack(db: Connection, rack: Rack, *, is_configured: bool) -> None:
+    """Only the configuration takes relayers away, and only an operator's call brings a drained node back."""
+    before = (db.scalar(select(racks.c.relayer_address).where(racks.c.name == rack.name)) or "").split()
     if rack.relayer_address:
-        row = {"name": rack.name, "relayer_address": rack.relayer_address}
+        given = [rack.relayer_address, *rack.more_relayer_addresses]
+        kept = [] if is_configured else before[len(given) :]
+        row = {"name": rack.name, "relayer_address": " ".join(given + kept)}
         db.execute(upsert(db, racks).values(row).on_conflict_do_update(index_elements=["name"], set_=row))
-    elif not db.scalar(select(racks.c.name).where(racks.c.name == rack.name)):
+    elif not before:
         raise PreconditionFailed(f"{rack.name} is a new rack, and needs a relayer's address")
     for node in rack.nodes:
         known = db.execute(select(nodes).where(nodes.c.name == node.name)).first()
@@ -88,14 +93,14 @@ def add_rack(db: Connection, rack: Rack, *, reactivate: bool) -> None:
             raise PreconditionFailed(f"{node.name} is in {known.rack}, and cannot move to {rack.name}")
         else:
             update_node(
-                db, known.id, **values, membership=Membership.ACTIVE if reactivate else known.membership
+                db, known.id, **values, membership=known.membership if is_configured else Membership.ACTIVE
             )
 
 
 def load(db: Connection) -> Members:
     return Members(
         [NodeRow(*row) for row in db.execute(_NODES)],
-        {row.name: row.relayer_address for row in db.execute(_RACKS)},
+        {row.name: row.relayer_address.split() for row in db.execute(_RACKS)},
         db.execute(_STATE).scalar_one(),
         marks.load(db),
     )

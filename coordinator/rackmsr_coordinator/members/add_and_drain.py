@@ -16,6 +16,7 @@ from rackmsr_coordinator.catalog.schema import Membership
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member, Node, active_by_rack
 from rackmsr_proto.errors import InvalidArgument, NotFound, PeerFault, PreconditionFailed, Unavailable
+from rackmsr_proto.names import MOST_RELAYERS
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import COORDINATOR, crosses_racks
 from rackmsr_proto.rpc.methods import Method
@@ -46,6 +47,12 @@ class Changes:
                 raise InvalidArgument(
                     f"{name[:70]!r} is not a name for a rack or node: use letters, digits and . _ -"
                 )
+        relayers = [rack.relayer_address, *rack.more_relayer_addresses]
+        if len(relayers) > MOST_RELAYERS:
+            raise InvalidArgument(f"a rack may have {MOST_RELAYERS} relayers, not {len(relayers)}")
+        for address in relayers if relayers != [""] else ():
+            if address.split() != [address] or not address.isprintable():
+                raise InvalidArgument(f"{address[:70]!r} is not a relayer's address")
         for node in rack.nodes:
             try:
                 await self._roster.peer(
@@ -53,7 +60,7 @@ class Changes:
                 ).ping()
             except PeerFault as error:
                 raise PreconditionFailed(f"{error}. Start it before adding it") from None
-        await self._catalog.write(members.add_rack, rack, reactivate=True)
+        await self._catalog.write(members.add_rack, rack, is_configured=False)
         await self._roster.check()
 
     async def drain(self, name: str) -> DrainReport:

@@ -6,7 +6,7 @@ Each coordinator has its own view, so one that is cut off cannot mislead the oth
 import asyncio
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 
 from rackmsr_coordinator.catalog import members
@@ -19,6 +19,7 @@ from rackmsr_coordinator.members.topology import Agreement, Member, Node
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import disks
 from rackmsr_proto.errors import NoSpace, PeerFault, PreconditionFailed, Unavailable
+from rackmsr_proto.names import relayer_name
 from rackmsr_proto.rpc.peers import Peer, Peers
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Door, Endpoint, Fault, PingReply
@@ -39,6 +40,7 @@ _REFRESH_SECONDS = 0.5
 class Roster:
     def __init__(self, catalog: Database, peers: Peers, clock: Clock, scheme: Scheme) -> None:
         self.nodes: dict[int, Node] = {}
+        # By name.
         self.relayers: dict[str, Member] = {}
         self.catalog_state = "new"
         self.marks = Marks(0, 0, 0, 0, 0, 0)
@@ -101,14 +103,14 @@ class Roster:
     def named(self, name: str) -> Member | None:
         return next((m for m in (*self.nodes.values(), *self.relayers.values()) if m.name == name), None)
 
-    def trusted_relayers(self) -> dict[str, Member]:
+    def trusted_relayers(self, avoided: Collection[str] = ()) -> dict[str, list[Member]]:
         """By rack, those that can take part in a repair."""
         distrusted, out = self.distrusted(), witnesses.to_leave_out(self.accusations())
-        return {
-            rack: relayer
-            for rack, relayer in self.relayers.items()
-            if relayer.up and relayer.name not in distrusted and relayer not in out
-        }
+        found: dict[str, list[Member]] = {}
+        for name, relayer in self.relayers.items():
+            if relayer.up and name not in distrusted and name not in avoided and relayer not in out:
+                found.setdefault(relayer.rack, []).append(relayer)
+        return found
 
     def accusations(self) -> dict[Member, frozenset[Member]]:
         """By relayer, the peers that it cannot reach though they are up."""
@@ -142,14 +144,14 @@ class Roster:
             node.unknown_shards, node.unknown_records = row.unknown_shards, row.unknown_records
             if row.membership == Membership.DRAINED:
                 node.down_since, node.detail = node.down_since or self._clock.time(), "drained"
-        racks = dict.fromkeys(node.rack for node in self.serving())
         relayers = {}
-        for rack in racks:
-            endpoint = Endpoint(name=f"{rack}-relayer", rack=rack, address=found.relayer_addresses[rack])
-            relayers[rack] = self.relayers.get(rack) or Member(
-                endpoint, self._clock.time(), "not checked yet"
-            )
-            relayers[rack].endpoint = endpoint
+        for rack in dict.fromkeys(node.rack for node in self.serving()):
+            for number, address in enumerate(found.relayer_addresses[rack]):
+                endpoint = Endpoint(name=(name := relayer_name(rack, number)), rack=rack, address=address)
+                relayers[name] = self.relayers.get(name) or Member(
+                    endpoint, self._clock.time(), "not checked yet"
+                )
+                relayers[name].endpoint = endpoint
         self.relayers = relayers  # Whole or not at all, since repairs are planned on another thread.
 
     async def check(self, timeout: float = PROMPT_SECONDS) -> None:

@@ -1,10 +1,14 @@
 """Builds a repair's report, keeping what was measured apart from what was computed. Pure."""
 
+from collections import Counter
+from collections.abc import Iterable
+
 from rackmsr_codec import Profile
 from rackmsr_codec.repair import Step
 from rackmsr_coordinator.catalog.files.segments import Stored
+from rackmsr_coordinator.members.topology import Member
 from rackmsr_coordinator.repair.decide import Decision
-from rackmsr_coordinator.repair.orders import Work
+from rackmsr_coordinator.repair.orders import Team, Work
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.meter import crosses_racks
 from rackmsr_proto.runtime.clock import Clock
@@ -25,14 +29,18 @@ class Account:
         self._clock = clock
         self._started = self._clock.monotonic()
         self._cases: dict[str, RepairReport.Case] = {}
+        self._carried: Counter[Member] = Counter()
         # Serials of the first segments that are beyond repair.
         self.lost: set[int] = set()
 
-    def measured(self, progress: RebuildProgress) -> None:
+    def measured(self, progress: RebuildProgress, host: Member, team: Team) -> None:
         self.report.helper_read_bytes += progress.helper_read_bytes
         for flow in filter(crosses_racks, progress.flows):
             self.report.cross_rack_payload_bytes += flow.payload_bytes
             self.report.cross_rack_wire_bytes += flow.wire_bytes
+            self._carried[host] += flow.payload_bytes
+        for rack, relayer in team.items():
+            self._carried[relayer] += progress.relayed_bytes.get(rack, 0)
 
     def rebuilt(self, segment: Stored, shards: int) -> None:
         self.report.rebuilt_shards += shards
@@ -68,7 +76,9 @@ class Account:
         if len(self.report.faults) < _FAULTS_KEPT and message not in self.report.faults:
             self.report.faults.append(message)
 
-    def close(self) -> RepairReport:
+    def close(self, relayers: Iterable[Member]) -> RepairReport:
+        for each in () if self.report.dry_run else relayers:
+            self.report.relayers.add(name=each.name, rack=each.rack, payload_bytes=self._carried[each])
         self.report.seconds = self._clock.monotonic() - self._started
         self.report.finished_ns = self._clock.time_ns()
         return self.report
@@ -78,7 +88,7 @@ class Account:
 
         They are the planner's figures unless a rack has no relayer. Then what is read there crosses raw.
         """
-        profile, here = self._profile, work.relayer_for(work.rack_at(step.host)).rack
+        profile, here = self._profile, work.acting_for(work.rack_at(step.host))
         parts = [(step.host, step.reads(profile, step.host), 0)]
         parts += [(x, step.reads(profile, x), step.message_rows(profile, x)) for x in step.helpers(profile)]
         parts += [(x, step.whole_reads(profile, x), 0) for x in step.partners(profile)]

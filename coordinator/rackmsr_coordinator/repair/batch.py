@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -21,8 +23,10 @@ from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Member, Node
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.decide import Decision, Situation, decide
+from rackmsr_coordinator.repair.dispatch import Dispatcher, together
 from rackmsr_coordinator.repair.grudges import STRIKES, Grudges
-from rackmsr_coordinator.repair.orders import Copy, Order, Work, next_orders
+from rackmsr_coordinator.repair.orders import Copy, Order, Team, Work, next_orders
+from rackmsr_coordinator.repair.suspects import Suspects
 from rackmsr_proto.errors import PeerFault, peer_failed
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.meter import Meter
@@ -30,8 +34,6 @@ from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.peer_pb2 import Fault, Ticket
 
 log = logging.getLogger(__name__)
-
-_ORDERS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,26 @@ class Policy:
     moves: Mapping[int, Mapping[int, Node]] = field(default_factory=dict)
 
 
+class _Usable(NamedTuple):
+    """Taken on the event loop, where other orders change it, for plans that are made on another thread."""
+
+    relayers: Mapping[str, Sequence[Member]]
+    # The names of the nodes and relayers to do without.
+    avoided: set[str]
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """One planning of some segments."""
+
+    decisions: Mapping[Work, Decision]
+    # As the grudges count time.
+    moment: int
+    plans_left: int
+
+
 class Batches:
-    """The batches of one repair, which share an account and a memory of what has failed."""
+    """The batches of one repair. They run side by side, and share a memory of what has failed."""
 
     def __init__(
         self,
@@ -67,45 +87,80 @@ class Batches:
         self._policy = policy
         self._account = account
         self._grudges = Grudges()
-        # By segment, how often it came out with the wrong digest.
-        self._wrong: Counter[bytes] = Counter()
-        self._tickets: dict[Node, Ticket] = {}
+        self._suspects = Suspects()
+        self.dispatcher = Dispatcher(profile, clock, policy.bytes_per_second)
 
     def preview(self, task: queue.Task) -> None:
-        if planned := self._plan(task._replace(urgent=True)):
+        if planned := self._plan(task._replace(urgent=True), self._usable(), {}):
             work, decision = planned
             self._account.rebuilt(work.segment, len(self._rebuilt(work.segment, decision.targets)))
             self._account.planned(work, decision)
 
-    async def run(self, serials: Sequence[int]) -> None:
-        """Ends because every failure marks a shard, strikes a peer or rules out a suspect."""
+    async def run(self, serials: Sequence[int], on_planned: Callable[[], None] = lambda: None) -> None:
+        """Ends because every failure marks a shard, strikes a peer or rules out a suspect.
+
+        `on_planned` is called once the first orders are with the dispatcher.
+        """
+        # Were a mark ever not to stick, this would still end it.
+        members = len(self._roster.nodes) + len(self._roster.relayers)
+        await self._attempt(serials, len(serials) * self._profile.n + STRIKES * 4 * members, on_planned)
+
+    async def _attempt(
+        self, serials: Sequence[int], plans_left: int, on_planned: Callable[[], None] = lambda: None
+    ) -> None:
         has_rechecked = False
-        # Were a mark ever not to stick, this would still end the loop.
-        for _ in range(len(serials) * self._profile.n + STRIKES * 4 * len(self._roster.nodes)):
-            self._tickets = {node: node.report.ticket for node in self._roster.nodes.values()}
+        for left in reversed(range(plans_left)):
+            tickets = {node: node.report.ticket for node in self._roster.nodes.values()}
             tasks = await self._catalog.read(queue.load, serials)
             if any(shard.node not in self._roster.nodes for task in tasks for shard in task.segment.shards):
                 await self._roster.check()
-                continue
-            if not has_rechecked and (hopeless := [task.segment for task in tasks if self._seems_lost(task)]):
+            elif not has_rechecked and (hopeless := [t.segment for t in tasks if self._seems_lost(t)]):
                 has_rechecked = True
                 await self._recheck(hopeless)
-                continue
-            planned = await self._reserve(
-                dict(await asyncio.to_thread(list, filter(None, map(self._plan, tasks))))
-            )
-            failed: dict[Work, None] = {}
-            while works := [work for work in planned if work.steps and work not in failed]:
-                failed |= dict.fromkeys(await self._run_orders(list(next_orders(works))))
-                await self._commit(works)
-            for work, decision in planned.items():
-                if not work.steps:
-                    self._account.planned(work, decision)
-                    self._name_culprit(work)
-            if not failed:
+            else:
+                moment, plan = (
+                    self._grudges.moment,
+                    partial(self._plan, usable=self._usable(), tickets=tickets),
+                )
+                planned = await self._reserve(
+                    dict(await asyncio.to_thread(list, filter(None, map(plan, tasks))))
+                )
+                await self._follow(list(planned), _Attempt(planned, moment, left), on_planned)
                 return
-            serials = [work.segment.serial for work in failed]
+
+    async def _follow(
+        self, works: Sequence[Work], attempt: _Attempt, on_planned: Callable[[], None] = lambda: None
+    ) -> None:
+        """No order waits for another, but for a relayer that is free."""
+        orders = together(self._carry_out(order, attempt) for order in next_orders(works))
+        asyncio.get_running_loop().call_soon(on_planned)  # After each of them has taken its place in line.
+        await orders
+
+    async def _carry_out(self, order: Order, attempt: _Attempt) -> None:
+        async with self.dispatcher.turn(order) as team:
+            finished, fault = await self._send(order, team)
+        for work in order.works[:finished]:
+            work.advance()
+        failed = order.works[finished:]
+        if fault:
+            await self._learn_from(fault, failed, team, attempt.moment)
+            failed = await self._salvage(failed)
+        await self._commit(order.works)
+        for work in order.works:
+            if not work.steps:
+                self._account.planned(work, attempt.decisions[work])
+                self._name_culprit(work)
+        going_on = [work for work in order.works if work.steps and work not in failed]
+        await together([self._follow(going_on, attempt), self._plan_again(failed, attempt)])
+
+    async def _plan_again(self, failed: Sequence[Work], attempt: _Attempt) -> None:
+        if failed:
             await self._roster.check()
+            await self._attempt([work.segment.serial for work in failed], attempt.plans_left)
+
+    def _usable(self) -> _Usable:
+        avoided = self._grudges.avoided(self._roster.accusations())
+        return _Usable(self._roster.trusted_relayers(avoided), avoided)
 
     def _seems_lost(self, task: queue.Task) -> bool:
         """Whether it is beyond repair by its marks, and would not be if they were wrong."""
@@ -129,27 +184,19 @@ class Batches:
 
         await asyncio.gather(*(ask(node) for node in marked if node.up))
 
-    def _plan(self, task: queue.Task) -> tuple[Work, Decision] | None:
+    def _plan(
+        self, task: queue.Task, usable: _Usable, tickets: Mapping[Node, Ticket]
+    ) -> tuple[Work, Decision] | None:
         segment, roster = task.segment, self._roster
-        avoided = self._grudges.avoided(roster.accusations())
-        usable = {
-            rack: relayer
-            for rack, relayer in roster.trusted_relayers().items()
-            if relayer.name not in avoided
-        }
-        # The plan does not avoid a suspect's rack, whose work another relayer does. A different plan might
-        # happen to spare the culprit, and the suspect would then take the blame.
-        relayers = {
-            rack: relayer for rack, relayer in usable.items() if relayer is not self._suspect(segment)
-        }
-        if self._wrong[segment.id] > len(roster.relayers) + 1:
+        if not (lineup := self._suspects.lineup(segment.id, usable.relayers)):
             self._account.fault(f"segment {segment.id.hex()} comes out wrong whichever relayer is left out")
             return None
+        racks, relayers = lineup
         situation = Situation(
             self._profile,
             dict(roster.nodes),
-            usable.keys(),
-            avoided,
+            racks,
+            usable.avoided,
             self._policy.strategy,
             self._policy.heal or task.urgent,
             self._clock.time() - (0 if task.urgent else self._policy.delay_seconds),
@@ -174,7 +221,7 @@ class Batches:
             *(decision.plan.steps if decision.plan else ()),
         ]
         placement = [roster.nodes[shard.node] for shard in segment.shards]
-        return Work(segment, placement, decision.targets, steps, relayers), decision
+        return Work(segment, placement, decision.targets, steps, relayers, tickets), decision
 
     async def _reserve(self, planned: dict[Work, Decision]) -> dict[Work, Decision]:
         """The catalog learns of each new file before it is written."""
@@ -186,35 +233,11 @@ class Batches:
         mine = await self._catalog.write(queue.reserve, self._coordinator, wanted)
         return {work: decision for work, decision in planned.items() if work.segment.serial in mine}
 
-    async def _run_orders(self, orders: Sequence[Order]) -> list[Work]:
-        """Returns the works whose step failed."""
-        slots = asyncio.Semaphore(_ORDERS_AT_ONCE)
-        rate = self._policy.bytes_per_second
-        share = rate and max(1, rate // min(len(orders), _ORDERS_AT_ONCE))
-        faults: dict[bytes, Fault] = {}
-
-        async def run(order: Order) -> list[Work]:
-            async with slots:
-                finished, fault = await self._send(order, share)
-            for work in order.works[:finished]:
-                work.advance()
-            if fault:
-                # One failure that stops several orders is one strike.
-                faults[f"{fault.peer} {fault.witness}".encode() + fault.shard.SerializeToString()] = fault
-            return order.works[finished:]
-
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(run(order)) for order in orders]
-        failed = [work for task in tasks for work in task.result()]
-        for fault in faults.values():
-            await self._learn_from(fault, failed)
-        return await self._salvage(failed)
-
     async def _salvage(self, failed: Sequence[Work]) -> list[Work]:
         """An order that broke off may have left whole shards, and those count. Returns what is left to do."""
         asked: defaultdict[Node, list[tuple[Stored, int]]] = defaultdict(list)
         # A culprit is found by which attempt succeeds, so those must stay whole.
-        hopeful = [work for work in failed if work.segment.id not in self._wrong]
+        hopeful = [work for work in failed if work.segment.id not in self._suspects]
         for work in hopeful:
             for index in work.steps[0].rebuilds:
                 asked[work.targets[index]].append((work.segment, index))
@@ -234,18 +257,16 @@ class Batches:
                 finished.add(work)
         return [work for work in failed if work not in finished]
 
-    async def _send(self, order: Order, bytes_per_second: int) -> tuple[int, Fault | None]:
-        finished, fault = 0, None
+    async def _send(self, order: Order, team: Team) -> tuple[int, Fault | None]:
+        finished, fault, host = 0, None, team[order.host]
         try:
-            host = self._roster.peer(order.host)
-            async for progress in host.stream(
-                methods.REBUILD, order.request(self._tickets, bytes_per_second)
-            ):
+            request = order.request(team, self._policy.bytes_per_second)
+            async for progress in self._roster.peer(host).stream(methods.REBUILD, request):
                 if order.copying:
                     for flow in progress.flows:
                         flow.operation = "rebalance" if self._policy.moves else "drain"
                 else:
-                    self._account.measured(progress)
+                    self._account.measured(progress, host, team)
                 self._meter.add(progress.flows)
                 finished, fault = (
                     progress.finished_jobs,
@@ -254,18 +275,19 @@ class Batches:
         except PeerFault as error:
             fault = error.fault
         if finished < len(order.works) and not fault:
-            fault = peer_failed(order.host.name, f"{order.host.name} left an order unfinished").fault
+            fault = peer_failed(host.name, f"{host.name} left an order unfinished").fault
         return finished, fault
 
-    async def _learn_from(self, fault: Fault, failed: Sequence[Work]) -> None:
+    async def _learn_from(self, fault: Fault, failed: Sequence[Work], team: Team, planned_at: int) -> None:
         log.warning("planning again: %s", fault.message)
         self._account.fault(fault.message)
         await self._roster.blame(fault)
-        self._grudges.note(fault, self._roster.named(fault.peer), self._roster.named(fault.witness))
+        self._grudges.note(
+            fault, self._roster.named(fault.peer), self._roster.named(fault.witness), planned_at
+        )
         if fault.kind == Fault.WRONG_RESULT:
-            self._wrong[fault.shard.segment_id] += 1
             for work in failed:
-                if work.segment.id == fault.shard.segment_id and self._wrong[work.segment.id] == 1:
+                if work.segment.id == fault.shard.segment_id and self._suspects.note(work.segment.id, team):
                     await self._verify_sources(work.segment)
 
     async def _verify_sources(self, segment: Stored) -> None:
@@ -278,18 +300,11 @@ class Batches:
                 except PeerFault as error:
                     await self._roster.blame(error.fault)
 
-    def _suspect(self, segment: Stored) -> Member | None:
-        """A sum hides which helper was wrong. After one plain retry, each relayer is left out in turn."""
-        relayers = [relayer for _, relayer in sorted(self._roster.relayers.items())]
-        turn = self._wrong[segment.id] - 2
-        return relayers[turn] if 0 <= turn < len(relayers) else None
-
     def _name_culprit(self, work: Work) -> None:
-        if suspect := self._suspect(work.segment):
+        if suspect := self._suspects.close(work.segment.id):
             message = f"{suspect.name} gives wrong results: a shard came out right only without it"
             self._roster.distrust(suspect.name, message)
             self._account.fault(message)
-        self._wrong.pop(work.segment.id, None)
 
     async def _commit(self, works: Sequence[Work]) -> None:
         placed: list[tuple[Stored, dict[int, int]]] = []

@@ -21,8 +21,16 @@ class Grudges:
         self._disputes: Counter[tuple[Member, Member]] = Counter()
         # By segment, the nodes that cannot write its file.
         self._bad_files: defaultdict[bytes, set[str]] = defaultdict(set)
+        # Rises with each fault that is noted. By fault, what it had come to then.
+        self.moment = 0
+        self._noted: dict[tuple[str, str, bytes], int] = {}
 
-    def note(self, fault: Fault, accused: Member | None, witness: Member | None) -> None:
+    def note(self, fault: Fault, accused: Member | None, witness: Member | None, planned_at: int) -> None:
+        """One failure that stops several orders is one strike: it counts only against a plan made since."""
+        which = fault.peer, fault.witness, fault.shard.SerializeToString()
+        if self._noted.get(which, 0) > planned_at:
+            return
+        self._noted[which] = self.moment = self.moment + 1
         if fault.kind == Fault.PEER_FAILED and accused and accused.up and witness not in (None, accused):
             self._disputes[witness or accused, accused] += 1
         elif fault.kind == Fault.PEER_FAILED:

@@ -61,7 +61,7 @@ class Rebalancer:
                 if rack in self._roster.trusted_relayers():
                     await self._even_out(nodes, rate, report)
                 else:
-                    report.skipped.append(f"the relayer of {rack} cannot be used")
+                    report.skipped.append(f"no relayer of {rack} can be used")
         while await self._collector.collect():
             pass
         await self._roster.check()

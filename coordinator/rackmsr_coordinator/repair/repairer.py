@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from rackmsr_codec import Profile
 from rackmsr_coordinator.catalog import ledger, members
@@ -17,6 +17,7 @@ from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node, stranded
 from rackmsr_coordinator.repair.account import Account
 from rackmsr_coordinator.repair.batch import Batches, Policy
+from rackmsr_coordinator.repair.dispatch import together
 from rackmsr_coordinator.repair.journals import JournalRepairs
 from rackmsr_coordinator.reports import conditions
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
@@ -37,6 +38,8 @@ _DRAIN_RETRY_SECONDS = 4.0
 _STRANDED_RETRY_SECONDS = 3600.0
 _OTHERS_POLL_SECONDS = 0.5
 _REPORT_SECONDS = 60.0
+# Segments at once. Each has its descriptor and its plan in memory.
+_MOST_CLAIMED = 4000
 # Held so that other coordinators leave the work to the strategy, and the report, that an operator asked for.
 _OPERATOR_JOB = "repair"
 
@@ -66,6 +69,9 @@ class Repairer:
         # Claims are by coordinator, so each runs one repair at a time.
         self._turn = asyncio.Lock()
         self._operators_waiting = 0
+        # The segments of the batches under way, and those of them that have been queued again meanwhile.
+        self._busy: set[int] = set()
+        self._requeued: set[int] = set()
         self._surveyed: object = None
         self._latest_damage = self._last_survey = self._last_full_survey = 0.0
 
@@ -88,8 +94,9 @@ class Repairer:
                 await catalog.jot(damage.correct_dates)
                 await self._enqueue(await catalog.read(queue.due, self._survey(0.0)), urgent=True)
                 # What another coordinator has claimed, it finishes, or its claim runs out.
-                while await self._next_batch(batches) or await self._others_are_busy():
-                    pass
+                await self._work_off(batches)
+                while await self._others_are_busy():
+                    await self._work_off(batches)
         finally:
             self._operators_waiting -= 1
         return await self._close(account)
@@ -111,12 +118,13 @@ class Repairer:
                 return
             # A long run is cut into several reports, which also lets peers it gave up on have another try.
             deadline = self._clock.monotonic() + _REPORT_SECONDS
-            while (
-                self._clock.monotonic() < deadline
-                and await self._is_free()
-                and await self._next_batch(batches)
-            ):
-                await self._survey_if_changed()
+
+            async def may_claim() -> bool:
+                if wanted := self._clock.monotonic() < deadline and await self._is_free():
+                    await self._survey_if_changed()
+                return wanted
+
+            await self._work_off(batches, may_claim)
         if (report := await self._close(account)).faults and not report.rebuilt_shards:
             raise Unavailable(f"nothing could be repaired: {report.faults[-1]}")
 
@@ -127,7 +135,7 @@ class Repairer:
             with self._leases.claiming():
                 serials = await self._catalog.jot(queue.claim_these, name, list(moves))
                 await self._batches(Policy("auto", False, 0.0, bytes_per_second, moves), account).run(serials)
-                await self._catalog.jot(queue.finish, name)
+                await self._catalog.jot(queue.finish, name, serials)
         return list(account.report.faults)
 
     def _batches(self, policy: Policy, account: Account) -> Batches:
@@ -178,15 +186,54 @@ class Repairer:
     async def _enqueue(self, serials: Sequence[int], *, urgent: bool = False) -> None:
         """In short transactions, so that no heartbeat waits long behind one."""
         for page in pages(serials):
+            self._requeued.update(self._busy.intersection(page))
             await self._catalog.jot(queue.add, page, self._roster.down(), urgent=urgent)
 
-    async def _next_batch(self, batches: Batches) -> bool:
-        catalog, name = self._catalog, self._leases.name
+    async def _work_off(
+        self, batches: Batches, may_claim: Callable[[], Awaitable[bool]] | None = None
+    ) -> None:
+        """Claims the next batch as soon as every order so far has found a relayer, until none is left."""
+        running: list[asyncio.Task[None]] = []
         with self._leases.claiming():
-            if serials := await catalog.jot(queue.claim, name):
-                await batches.run(serials)
-                await catalog.jot(queue.finish, name)
-        return bool(serials)
+            try:
+                while may_claim is None or await may_claim():
+                    serials = []
+                    if len(self._busy) < _MOST_CLAIMED:
+                        serials = await self._catalog.jot(
+                            queue.claim, self._leases.name, frozenset(self._busy)
+                        )
+                    if serials:
+                        self._busy.update(serials)
+                        planned = asyncio.Event()
+                        running.append(asyncio.create_task(self._see_through(batches, serials, planned)))
+                        await planned.wait()
+                        await batches.dispatcher.wait_for_room()
+                    elif running:
+                        await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+                    else:
+                        break
+                    for task in [task for task in running if task.done()]:
+                        task.result()
+                        running.remove(task)
+                await together(running)
+            except Exception:
+                await together(running)
+                raise
+            finally:
+                for task in running:
+                    task.cancel()
+                self._busy, self._requeued = set(), set()
+
+    async def _see_through(self, batches: Batches, serials: Sequence[int], planned: asyncio.Event) -> None:
+        try:
+            await batches.run(serials, planned.set)
+        finally:
+            planned.set()
+        await self._catalog.jot(queue.finish, self._leases.name, serials)
+        self._busy.difference_update(serials)
+        if again := sorted(self._requeued.intersection(serials)):
+            self._requeued.difference_update(again)
+            await self._enqueue(again)
 
     async def _others_are_busy(self) -> bool:
         if busy := await self._catalog.read(queue.has_urgent):
@@ -194,7 +241,7 @@ class Repairer:
         return busy
 
     async def _close(self, account: Account) -> RepairReport:
-        report = account.close()
+        report = account.close(self._roster.relayers.values())
         if account.lost:
             report.unrecoverable.extend(
                 await self._catalog.read(records.keys_in, account.lost, limits.PAGE_ENTRIES)

@@ -117,9 +117,13 @@ class _Snapshot(Collector):
         yield _gauge(
             "node_up", text, ["node", "rack"], [([n.name, n.rack], n.state == "up") for n in status.nodes]
         )
+        down = [each.rack for each in status.relayers if each.state != "up"]
+        served = {each.rack for each in status.relayers if each.state == "up"}
+        racks = [rack.name for rack in status.racks]
         yield _gauge(
-            "relayer_up", text, ["rack"], [([r.name], r.relayer_state == "up") for r in status.racks]
+            "relayer_up", "1 if one of the rack's answers.", ["rack"], [([r], r in served) for r in racks]
         )
+        yield _gauge("relayers_down", "Those that do not.", ["rack"], [([r], down.count(r)) for r in racks])
         yield _gauge(
             "coordinator_up",
             text,

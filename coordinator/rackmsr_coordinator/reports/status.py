@@ -14,10 +14,11 @@ from rackmsr_coordinator.catalog.keys import entries, uploads
 from rackmsr_coordinator.jobs import Jobs
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.budget import STALLED_SECONDS, Budget
-from rackmsr_coordinator.reports import conditions
+from rackmsr_coordinator.reports import census, conditions
 from rackmsr_coordinator.reports.conditions import Condition, condition
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto.errors import RackmsrError
+from rackmsr_proto.names import relayer_name
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.admin_pb2 import StatusReply, TrafficReply
@@ -31,7 +32,7 @@ _FULL_SECONDS = 5.0
 class Facts(NamedTuple):
     """All that a status needs of the catalog."""
 
-    shards: damage.Summary
+    counted: census.Count
     journals: entries.Summary
     orphan_segments: int
     unfound_segments: int
@@ -42,9 +43,21 @@ class Facts(NamedTuple):
     # On its disk, if that is known.
     free_bytes: int | None
 
+    @property
+    def shards(self) -> damage.Summary:
+        return self.counted.summary
+
 
 _NO_FACTS = Facts(
-    damage.Summary(Counter(), 0, 0), entries.Summary(0, Counter(), 0, 0), 0, 0, 0, [], [], 0, None
+    census.Count(damage.Summary(Counter(), 0, 0), frozenset(), None),
+    entries.Summary(0, Counter(), 0, 0),
+    0,
+    0,
+    0,
+    [],
+    [],
+    0,
+    None,
 )
 
 
@@ -68,6 +81,7 @@ class Reporter:
         self._budget = budget
         self._peers = peers
         self._clock = clock
+        self._census = census.Census(catalog, scheme.profile.r, clock, peers.spawn)
         self._facts, self._facts_at = _NO_FACTS, clock.monotonic()
         # A reading that an earlier status has given up on. No more are piled onto the catalog behind it.
         self._overdue: asyncio.Task[bool] | None = None
@@ -125,9 +139,13 @@ class Reporter:
                 journal_bytes=node.report.journal.used_bytes,
             )
         for rack in dict.fromkeys(node.rack for node in roster.serving()):
-            relayer = roster.relayers[rack]
+            relayer = roster.relayers[relayer_name(rack, 0)]
             reply.racks.add(
                 name=rack, relayer_address=relayer.endpoint.address, relayer_state=_state(relayer.up)
+            )
+        for name, each in roster.relayers.items():
+            reply.relayers.add(
+                name=name, rack=each.rack, address=each.endpoint.address, state=_state(each.up)
             )
         ends = self._certificate_ends()
         reply.certificate_end = min(ends.values(), default=0.0)
@@ -147,12 +165,16 @@ class Reporter:
         return reply
 
     async def _read(self) -> bool:
-        roster, tolerated = self._roster, self._scheme.profile.r
+        roster, tolerated, known = self._roster, self._scheme.profile.r, self._census.recent()
         try:
-            self._facts = await self._catalog.read(look_up, roster.down(), roster.incarnations(), tolerated)
+            self._facts = await self._catalog.read(
+                look_up, roster.down(), roster.incarnations(), tolerated, known
+            )
         except RackmsrError:
             return False
         self._facts_at = self._clock.monotonic()
+        if self._facts.counted is not known:
+            self._census.keep(self._facts.counted)
         return True
 
     def _certificate_ends(self) -> dict[str, float]:
@@ -177,9 +199,15 @@ class Reporter:
             yield condition("streams-stalled", message, self._name)
 
 
-def look_up(db: Connection, down: list[int], incarnations: entries.Incarnations, tolerated: int) -> Facts:
+def look_up(
+    db: Connection,
+    down: list[int],
+    incarnations: entries.Incarnations,
+    tolerated: int,
+    known: census.Count | None = None,
+) -> Facts:
     return Facts(
-        damage.summarize(db, down, tolerated),
+        census.count(db, down, tolerated, known),
         entries.summarize(db, incarnations),
         *orphans.count(db),
         queue.length(db),

@@ -2,12 +2,13 @@
 
 import itertools
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from rackmsr_deploy.config import addresses, catalog_url
 from rackmsr_deploy.config.model import (
+    GATEWAY,
     MOST_NODES,
     CodeSection,
     Config,
@@ -21,6 +22,7 @@ from rackmsr_deploy.config.model import (
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.config.toml_file import validate
 from rackmsr_deploy.errors import DeployError
+from rackmsr_proto.names import MOST_RELAYERS
 
 # Every container has its own address, so under Docker the ports are fixed.
 RPC_PORT = 7400
@@ -29,7 +31,9 @@ DASHBOARD_PORT = 9001
 CONTAINER_DATA = "/var/lib/rackmsr"
 # The image has this many mount points that its user owns; a volume mounted elsewhere would be root's.
 _CONTAINER_DISKS = 32
-_MOST_COORDINATORS = 32
+_MOST_COORDINATORS = _MOST_GATEWAYS = 32
+# A further process on the host of the first takes a port this far above, clear of those of the nodes.
+_PORT_GAP = 100
 
 
 def configure(existing: Config | None, options: Options) -> Config:
@@ -50,9 +54,11 @@ def docker_name(cluster_id: str, part: str) -> str:
 
 def add_rack(config: Config, nodes: int) -> str:
     name = _next_name("rack", [*config.racks, *config.retired])
+    relayers = min((len(rack.relayers) for rack in config.racks.values()), default=1)
     config.racks[name] = Rack(relayer=_address(config, name, RPC_PORT), nodes={})
     for _ in range(nodes):
         add_node(config, name)
+    _set_relayers(config, config.racks[name], relayers)
     return name
 
 
@@ -81,15 +87,8 @@ def retire(config: Config, target: str) -> None:
 
 def move(config: Config, member: Member) -> None:
     """Give a local process other ports."""
-    address = _address(config, member.name, 0)
-    if member.role == "coordinator":
-        config.coordinators[member.name] = address
-    elif member.role == "relayer":
-        config.racks[member.rack].relayer = address
-    elif member.role == "node":
-        config.node(member).address = address
-    else:
-        _add_gateway(config)
+    free = addresses.free_ports(_ports(config))
+    _readdress(config, lambda at: f"{addresses.LOOPBACK}:{next(free)}" if at in member.addresses else at)
 
 
 def avoid_ports(config: Config, other: Config) -> None:
@@ -102,18 +101,22 @@ def avoid_ports(config: Config, other: Config) -> None:
             f"{address.rpartition(':')[0]}:{next(free)}" if addresses.split(address)[1] in taken else address
         )
 
-    config.coordinators = {name: away(address) for name, address in config.coordinators.items()}
-    if config.gateway:
-        config.gateway = Gateway(s3=away(config.gateway.s3), dashboard=away(config.gateway.dashboard))
-    for rack in config.racks.values():
-        rack.relayer = away(rack.relayer)
-        for node in rack.nodes.values():
-            node.address = away(node.address)
+    _readdress(config, away)
 
 
 def publish(config: Config, name: str) -> None:
     """Give a container's port a place on this machine's loopback."""
     config.published[name] = next(addresses.free_ports(config.published.values()))
+
+
+def _readdress(config: Config, change: Callable[[str], str]) -> None:
+    config.coordinators = {name: change(address) for name, address in config.coordinators.items()}
+    for gateway in config.gateways.values():
+        gateway.s3, gateway.dashboard = change(gateway.s3), change(gateway.dashboard)
+    for rack in config.racks.values():
+        rack.relayer, *rack.more_relayers = map(change, rack.relayers)
+        for node in rack.nodes.values():
+            node.address = change(node.address)
 
 
 def _create(options: Options) -> Config:
@@ -171,12 +174,21 @@ def _apply(config: Config, options: Options) -> Config:
     config.id = config.id or secrets.token_hex(8)
     if options.coordinators is not None:
         _set_coordinators(config, options.coordinators)
-    if options.gateway and not config.gateway:
+    if options.relayers is not None:
+        _check_count("relayers", options.relayers, MOST_RELAYERS)
+        for rack in config.racks.values():
+            _set_relayers(config, rack, options.relayers)
+    if options.gateways is not None:
+        if options.gateway is False:
+            raise ValueError("--gateways and --no-gateway contradict each other")
+        _check_count("gateways", options.gateways, _MOST_GATEWAYS)
+        del config.more_gateways[options.gateways - 1 :]
+    while len(config.gateways) < (options.gateways or bool(options.gateway)):
         _add_gateway(config)
-    elif options.gateway is False:
-        config.gateway = None
+    if options.gateway is False:
+        config.gateway, config.more_gateways = None, []
     if config.driver == "docker":
-        wanted = [*config.coordinators, *(Gateway.model_fields if config.gateway else ())]
+        wanted = [name for member in config.members() for name in member.doors]
         config.published = {name: port for name, port in config.published.items() if name in wanted}
         for name in wanted:
             if name not in config.published:
@@ -221,19 +233,51 @@ def _complete_code(section: CodeSection) -> None:
     section.coefficients = [int(element) for element in code.coefficients]
 
 
+def _check_count(flag: str, count: int, most: int) -> None:
+    if not 1 <= count <= most:
+        raise ValueError(f"--{flag} must be from 1 to {most}, not {count}")
+
+
 def _set_coordinators(config: Config, count: int) -> None:
-    if not 1 <= count <= _MOST_COORDINATORS:
-        raise ValueError(f"--coordinators must be from 1 to {_MOST_COORDINATORS}, not {count}")
+    _check_count("coordinators", count, _MOST_COORDINATORS)
     config.coordinators = dict(itertools.islice(config.coordinators.items(), count))
     while len(config.coordinators) < count:
         name = _next_name("coordinator", config.coordinators)
         config.coordinators[name] = _address(config, name, RPC_PORT)
 
 
+def _set_relayers(config: Config, rack: Rack, count: int) -> None:
+    del rack.more_relayers[count - 1 :]
+    while len(rack.relayers) < count:
+        rack.more_relayers.append(_beside(config, rack.relayer))
+
+
 def _add_gateway(config: Config) -> None:
-    s3 = _address(config, "gateway", S3_PORT)
-    config.gateway = Gateway(s3=s3, dashboard=s3)
-    config.gateway.dashboard = _address(config, "gateway", DASHBOARD_PORT)
+    first, name = config.gateway, f"{GATEWAY}{len(config.gateways) or ''}"
+
+    def address(door: str, port: int) -> str:
+        if first and config.driver == "hosts":
+            return _beside(config, getattr(first, door))
+        return _address(config, name, port)
+
+    gateway = Gateway(s3=(s3 := address("s3", S3_PORT)), dashboard=s3)
+    if first:
+        config.more_gateways.append(gateway)
+    else:
+        config.gateway = gateway
+    gateway.dashboard = address("dashboard", DASHBOARD_PORT)
+
+
+def _beside(config: Config, first: str) -> str:
+    """For one more process on the same host."""
+    host, taken = first.rpartition(":")[0], {a for member in config.members() for a in member.addresses}
+    ports: Iterable[int] = range(addresses.split(first)[1] + _PORT_GAP, 1 << 16)
+    if config.driver == "local":
+        ports = addresses.free_ports(_ports(config))
+    for port in ports:
+        if (address := f"{host}:{port}") not in taken:
+            return address
+    raise DeployError(f"no port is left above {first}: choose the further addresses in cluster.toml")
 
 
 def _address(config: Config, container: str, port: int) -> str:

@@ -16,6 +16,7 @@ from pydantic import (
 
 from rackmsr_deploy.config import addresses, catalog_url, units
 from rackmsr_deploy.errors import DeployError
+from rackmsr_proto.names import MOST_RELAYERS, relayer_name
 
 GATEWAY = "gateway"
 MOST_NODES = 10_000
@@ -101,7 +102,12 @@ class Node(Section):
 
 class Rack(Section):
     relayer: Address
+    more_relayers: list[Address] = []
     nodes: dict[Name, Node]
+
+    @property
+    def relayers(self) -> list[str]:
+        return [self.relayer, *self.more_relayers]
 
 
 class Gateway(Section):
@@ -111,7 +117,7 @@ class Gateway(Section):
 
 @dataclass(frozen=True)
 class Member:
-    """One process of the cluster. `addresses` are where the others reach it; only the gateway has two."""
+    """One process of the cluster. `addresses` are where the others reach it; only a gateway has two."""
 
     name: str
     role: Role
@@ -126,6 +132,14 @@ class Member:
     def host(self) -> str:
         return addresses.split(self.address)[0]
 
+    @property
+    def doors(self) -> dict[str, str]:
+        """The addresses that clients call, by their names in `Config.published`."""
+        if self.role != "gateway":
+            return {} if self.rack else {self.name: self.address}
+        tail = "" if self.name == GATEWAY else f"-{self.name}"
+        return {f"s3{tail}": self.addresses[0], f"dashboard{tail}": self.addresses[1]}
+
 
 class Config(Section):
     id: Annotated[str, Field(pattern=r"^[0-9a-z]{0,32}$")] = ""
@@ -139,8 +153,9 @@ class Config(Section):
     tuning: Tuning = Field(default_factory=Tuning)
     tls: Tls = Field(default_factory=Tls)
     gateway: Gateway | None = None
+    more_gateways: list[Gateway] = []
     coordinators: Annotated[dict[Name, Address], Field(min_length=1)]
-    # Under Docker: the loopback port of each coordinator, of "s3" and of "dashboard".
+    # Under Docker: the loopback port of each of the members' `doors`.
     published: dict[str, Annotated[int, Field(gt=0, lt=1 << 16)]] = {}
     racks: dict[Name, Rack]
 
@@ -150,12 +165,18 @@ class Config(Section):
         chosen = self.tuning.write_quorum
         return self.code.k + (parity + 1) // 2 if chosen is None else chosen
 
+    @property
+    def gateways(self) -> dict[str, Gateway]:
+        listed = [self.gateway, *self.more_gateways] if self.gateway else []
+        return {f"{GATEWAY}{number or ''}": gateway for number, gateway in enumerate(listed)}
+
     def members(self, role: Role | None = None) -> list[Member]:
         found = [Member(name, "coordinator", (address,)) for name, address in self.coordinators.items()]
-        if self.gateway:
-            found.append(Member(GATEWAY, "gateway", (self.gateway.s3, self.gateway.dashboard)))
+        found += [Member(name, "gateway", (each.s3, each.dashboard)) for name, each in self.gateways.items()]
         for name, rack in self.racks.items():
-            found.append(Member(f"{name}-relayer", "relayer", (rack.relayer,), name))
+            found += [
+                Member(relayer_name(name, n), "relayer", (at,), name) for n, at in enumerate(rack.relayers)
+            ]
             found += [Member(node, "node", (entry.address,), name) for node, entry in rack.nodes.items()]
         return [member for member in found if role in (None, member.role)]
 
@@ -185,6 +206,11 @@ class Config(Section):
         for what, values in (("name", names), ("address", [a for m in members for a in m.addresses])):
             if twice := [value for value, count in Counter(values).items() if count > 1]:
                 raise ValueError(f"the {what} {twice[0]} is used twice, reserved or retired")
+        if self.more_gateways and not self.gateway:
+            raise ValueError("more_gateways come after a first one, and there is no [gateway]")
+        for name, rack in self.racks.items():
+            if len(rack.relayers) > MOST_RELAYERS:
+                raise ValueError(f"{name} has {len(rack.relayers)} relayers, and may have {MOST_RELAYERS}")
         full = sum(len(rack.nodes) >= code.nodes_per_rack for rack in self.racks.values())
         if full < code.racks:
             raise ValueError(

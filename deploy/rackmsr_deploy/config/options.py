@@ -15,6 +15,8 @@ class Options:
     family: str | None = None
     spare_racks: int | None = None
     spare_nodes: int | None = None
+    relayers: int | None = None
+    gateways: int | None = None
 
     docker: bool | None = None
     rack_bandwidth: str | None = None

@@ -72,6 +72,9 @@ def write(path: Path, config: Config) -> None:
 
 def _values(config: Config) -> dict[str, Any]:
     values = config.model_dump(exclude_none=True)
+    for rack in values["racks"].values():
+        if not rack["more_relayers"]:
+            del rack["more_relayers"]
     return {name: value for name, value in values.items() if value not in ("", [], {})}
 
 

@@ -22,11 +22,6 @@ _HEADING = """\
 #
 # Written by `rackmsr compose{flags}`.
 """
-_DEFAULT_PORTS = {
-    "coordinator0": f"${{RACKMSR_PORT:-{builder.RPC_PORT}}}",
-    "s3": f"${{RACKMSR_S3_PORT:-{builder.S3_PORT}}}",
-    "dashboard": f"${{RACKMSR_DASHBOARD_PORT:-{builder.DASHBOARD_PORT}}}",
-}
 
 
 @dataclass(frozen=True)
@@ -55,11 +50,20 @@ def services(config: Config) -> list[Service]:
         volumes = {m.name: str(config.node(m).data_dir) for m in members if m.role == "node"}
         if first.role == "coordinator" and sqlite:
             volumes["catalog"] = f"{config.data_dir}/catalog"
-        names = () if first.rack else ("s3", "dashboard") if first.role == "gateway" else (name,)
-        ports = {port: addresses.split(at)[1] for port, at in zip(names, first.addresses, strict=False)}
+        ports = {door: addresses.split(at)[1] for door, at in first.doors.items()}
         command = ["serve", "rack" if first.rack else first.role, name]
         closed, shaped = sqlite or first.role != "coordinator", bool(first.rack and config.rack_bandwidth)
         found.append(Service(name, members, command, volumes, ports, closed, shaped))
+    return found
+
+
+def _outer_ports(config: Config) -> dict[str, str]:
+    """By door, the variable that holds its port on the host's loopback, with a default."""
+    found = {"coordinator0": f"${{RACKMSR_PORT:-{builder.RPC_PORT}}}"}
+    for number, gateway in enumerate(config.members("gateway")):
+        for door, address in gateway.doors.items():
+            port = addresses.split(address)[1] + number * len(gateway.addresses)
+            found[door] = f"${{RACKMSR_{door.upper().replace('-', '_')}_PORT:-{port}}}"
     return found
 
 
@@ -69,7 +73,8 @@ def render(options: Options) -> str:
 
     config = builder.configure(None, replace(options, docker=True))
     flags = "".join(f" --{name.replace('_', '-')} {value}" for name, value in options.given().items())
-    published = "".join(f" --publish {name}={port}" for name, port in _DEFAULT_PORTS.items())
+    outer_ports = _outer_ports(config)
+    published = "".join(f" --publish {name}={port}" for name, port in outer_ports.items())
     confined = {
         "image": "${RACKMSR_IMAGE:-rackmsr}",
         "pull_policy": "never",
@@ -101,13 +106,13 @@ def render(options: Options) -> str:
             entry["extra_hosts"] = [f"{service.name}:{addresses.LOOPBACK}"]
         else:
             entry["ports"] = [
-                f"{addresses.LOOPBACK}:{_DEFAULT_PORTS[name]}:{port}" for name, port in service.ports.items()
+                f"{addresses.LOOPBACK}:{outer_ports[name]}:{port}" for name, port in service.ports.items()
             ]
         entry["volumes"] = [f"config:{FOLDER}:ro", *(f"{name}:{at}" for name, at in service.volumes.items())]
         volumes |= {name: {} for name in service.volumes}
         if service.members[0].role == "gateway":
             # This also makes `up --detach` return only when the cluster can take a put.
-            others = [name for name in config.hosts() if name != service.name]
+            others = [name for name in config.hosts() if name not in config.gateways]
             entry["depends_on"] = {name: {"condition": "service_healthy"} for name in others}
 
     class Dumper(yaml.SafeDumper):

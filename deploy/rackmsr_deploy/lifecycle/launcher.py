@@ -174,7 +174,7 @@ class Cluster:
                 builder.retire(config, target)
                 saving.save(self.folder, config)
             if config.driver != "hosts":
-                # Under Docker the relayer's container is made anew, without the drained node.
+                # Under Docker the rack's container is made anew, without the drained node.
                 relayers = [member for member in config.members("relayer") if member.rack == members[0].rack]
                 self._revive(self._driver(config.driver, config.id), config, relayers)
         return report
@@ -281,7 +281,7 @@ class Cluster:
                 started = self._start(self._driver(config.driver, config.id), config, wanted)
                 started.check(started.failures)
             entry = config.racks[rack]
-            client.add_nodes(rack, {name: entry.nodes[name].address for name in fresh}, entry.relayer)
+            client.add_nodes(rack, {name: entry.nodes[name].address for name in fresh}, *entry.relayers)
         readiness.wait(self.folder, config, [*fresh, *started.names])
         return fresh
 

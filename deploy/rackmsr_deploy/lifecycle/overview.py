@@ -36,12 +36,14 @@ def describe(status: Status, folder: Folder | None, *, secrets: bool) -> dict[st
         for rack in document["racks"]
         if any(node["rack"] == rack["name"] for node in document["nodes"])
     ]
+    document["relayers"] = [relayer | process(relayer["name"]) for relayer in document["relayers"]]
     for coordinator in document["coordinators"]:
         name = coordinator["name"]
         coordinator |= container(name) | process(name)
         if inventory:
             coordinator["address"] = inventory.coordinators.get(name, coordinator["address"])
     document |= {"catalog_kind": status.catalog, "gateway": None, "s3": None, "dashboard_url": None}
+    document["gateways"] = []
     if not (folder and inventory):
         return document
 
@@ -52,4 +54,10 @@ def describe(status: Status, folder: Folder | None, *, secrets: bool) -> dict[st
         document["gateway"] = container("gateway") | process("gateway")
         document["s3"] = {"url": inventory.s3_url, **keys}
         document["dashboard_url"] = f"{inventory.dashboard_url}{query}"
+        document["gateways"] = [
+            {"name": name, "s3_url": s3, "dashboard_url": f"{dashboard}{query}"}
+            | container(name)
+            | process(name)
+            for name, (s3, dashboard) in inventory.gateways.items()
+        ]
     return document

@@ -3,11 +3,12 @@
 from collections.abc import Collection
 
 from rackmsr import Client, RackmsrError, Unreachable
-from rackmsr.reports import Status
+from rackmsr.reports import RelayerStatus, Status
 from rackmsr_deploy.config.model import Config
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder
 from rackmsr_deploy.waiting import wait_for
+from rackmsr_proto.names import relayer_name
 
 _READY_SECONDS = 60.0
 # With a member that failed to start, the catalog may wait for it for ever.
@@ -17,19 +18,28 @@ _SETTLE_SECONDS = 5.0
 def down(status: Status) -> dict[str, str]:
     """Why each node or relayer is out of reach, by name."""
     nodes = [node for node in status.nodes if node.membership != "drained"]
-    racks = {node.rack for node in nodes}
     return {node.name: node.detail for node in nodes if node.state != "up"} | {
-        f"{rack.name}-relayer": "it does not answer"
-        for rack in status.racks
-        if rack.name in racks and rack.relayer_state != "up"
+        relayer.name: "it does not answer" for relayer in _relayers(status) if relayer.state != "up"
     }
 
 
 def is_outdated(status: Status, config: Config) -> bool:
-    """Whether the coordinators have yet to learn of an address in `config`."""
+    """Whether the coordinators have yet to learn of an address in `config`, or that a relayer has left it."""
     known = {node.name: node.address for node in status.nodes}
-    known |= {f"{rack.name}-relayer": rack.relayer_address for rack in status.racks}
-    return any(known.get(member.name) != member.address for member in config.members() if member.rack)
+    known |= {relayer.name: relayer.address for relayer in _relayers(status)}
+    wanted = {member.name: member.address for member in config.members() if member.rack}
+    has_left = any(each.rack in config.racks and each.name not in wanted for each in _relayers(status))
+    return has_left or not wanted.items() <= known.items()
+
+
+def _relayers(status: Status) -> list[RelayerStatus]:
+    """A coordinator of the first release may still be running, and has them with their racks."""
+    racks = {node.rack for node in status.nodes if node.membership != "drained"}
+    return status.relayers or [
+        RelayerStatus(relayer_name(rack.name, 0), rack.name, rack.relayer_address, rack.relayer_state)
+        for rack in status.racks
+        if rack.name in racks
+    ]
 
 
 def answers(folder: Folder) -> bool:

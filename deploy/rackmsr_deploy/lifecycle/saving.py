@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from rackmsr_deploy.config import addresses, builder, toml_file
-from rackmsr_deploy.config.model import Config
+from rackmsr_deploy.config.model import GATEWAY, Config
 from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.folder import Folder, Inventory, write_private
@@ -69,9 +69,11 @@ def save(
 
 
 def inventory(folder: Folder, config: Config) -> Inventory:
-    reachable = dict(config.coordinators) | (config.gateway.model_dump() if config.gateway else {})
+    reachable = {door: address for member in config.members() for door, address in member.doors.items()}
     reachable |= {name: f"{addresses.LOOPBACK}:{port}" for name, port in config.published.items()}
     scheme = "https" if config.tls.enabled else "http"
+    urls = {m.name: [f"{scheme}://{reachable[door]}" for door in m.doors] for m in config.members("gateway")}
+    s3_url, dashboard_url = urls.pop(GATEWAY, (None, None))
     containers = config.hosts() if config.driver == "docker" else {}
     return Inventory(
         id=config.id,
@@ -82,6 +84,7 @@ def inventory(folder: Folder, config: Config) -> Inventory:
         data_dirs={node.name: str(launch.data_dir(folder, config, node)) for node in config.members("node")},
         containers={name: builder.docker_name(config.id, name) for name in containers},
         coordinators={name: reachable[name] for name in config.coordinators},
-        s3_url=f"{scheme}://{reachable['s3']}" if config.gateway else None,
-        dashboard_url=f"{scheme}://{reachable['dashboard']}" if config.gateway else None,
+        s3_url=s3_url,
+        dashboard_url=dashboard_url,
+        more_gateways=urls,
     )

@@ -52,8 +52,8 @@ class LocalDriver:
             for member in clashes:
                 builder.move(config, member)
                 started.moved.add(member.name)
-                if member.role == "coordinator" and self._processes.find("gateway"):
-                    wanted.add("gateway")
+                if member.role == "coordinator":
+                    wanted.update(filter(self._processes.find, config.gateways))
         else:
             started.failures |= {member.name: "other programs keep taking its port" for member in clashes}
         return started

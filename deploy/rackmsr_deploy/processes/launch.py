@@ -75,7 +75,11 @@ def prepare(folder: Folder, config: Config, member: Member, spell: Spell = str) 
         text = MessageToJson(settings, indent=None)
         if member.role == "coordinator":
             # A running coordinator learns of new nodes by a call, and need not restart for them.
+            # No call tells it of more or fewer relayers.
             settings.coordinator.ClearField("racks")
+            for name, rack in config.racks.items():
+                if rack.more_relayers:
+                    settings.coordinator.racks.add(name=name, more_relayer_addresses=rack.more_relayers)
         essence = MessageToJson(settings, sort_keys=True)
     # A process follows its certificate's files as it runs.
     read_once = [
@@ -152,6 +156,7 @@ def _coordinator_settings(
         admin_pb2.Rack(
             name=name,
             relayer_address=rack.relayer,
+            more_relayer_addresses=rack.more_relayers,
             nodes=[
                 peer_pb2.Endpoint(name=node, rack=name, address=entry.address)
                 for node, entry in rack.nodes.items()

@@ -26,7 +26,7 @@ from rackmsr_proto.v1 import peer_pb2 as rackmsr__proto_dot_v1_dot_peer__pb2
 from rackmsr_proto.v1 import storage_pb2 as rackmsr__proto_dot_v1_dot_storage__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1crackmsr_proto/v1/admin.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\x1f\n\rStatusRequest\x12\x0e\n\x06\x63\x61\x63hed\x18\x01 \x01(\x08\"\xbe\x08\n\x0bStatusReply\x12\x0e\n\x06health\x18\x01 \x01(\t\x12\x16\n\x0emissing_shards\x18\x02 \x01(\x04\x12\x19\n\x11\x64\x65graded_segments\x18\x03 \x01(\x04\x12\x15\n\rlost_segments\x18\x04 \x01(\x04\x12\x17\n\x0fqueued_segments\x18\x05 \x01(\x04\x12-\n\x05queue\x18\x06 \x03(\x0b\x32\x1e.rackmsr.v1.StatusReply.Queued\x12+\n\x05nodes\x18\x07 \x03(\x0b\x32\x1c.rackmsr.v1.StatusReply.Node\x12+\n\x05racks\x18\x08 \x03(\x0b\x32\x1c.rackmsr.v1.StatusReply.Rack\x12\x39\n\x0c\x63oordinators\x18\t \x03(\x0b\x32#.rackmsr.v1.StatusReply.Coordinator\x12\x0f\n\x07\x63\x61talog\x18\n \x01(\t\x12\x15\n\rcatalog_state\x18\x0b \x01(\t\x12\r\n\x05notes\x18\x0c \x03(\t\x12$\n\x07profile\x18\r \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12\x14\n\x0cwrite_quorum\x18\x0e \x01(\r\x12\x16\n\x0emissing_copies\x18\x0f \x01(\x04\x12\x35\n\nconditions\x18\x10 \x03(\x0b\x32!.rackmsr.v1.StatusReply.Condition\x12\x17\n\x0f\x63\x65rtificate_end\x18\x11 \x01(\x01\x1a\xf5\x01\n\x04Node\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rack\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x12\x12\n\nmembership\x18\x05 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x06 \x01(\t\x12\x0e\n\x06shards\x18\x07 \x01(\x04\x12\x16\n\x0emissing_shards\x18\x08 \x01(\x04\x12\x14\n\x0cstored_bytes\x18\t \x01(\x04\x12\x12\n\nfree_bytes\x18\n \x01(\x04\x12\x16\n\x0e\x63\x61pacity_bytes\x18\x0b \x01(\x04\x12\x15\n\rjournal_bytes\x18\x0c \x01(\x04\x12\x0c\n\x04\x64isk\x18\r \x01(\t\x1a^\n\tCondition\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0f\n\x07subject\x18\x02 \x01(\t\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x0f\n\x07runbook\x18\x04 \x01(\t\x12\x10\n\x08severity\x18\x05 \x01(\t\x1a\x44\n\x04Rack\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x17\n\x0frelayer_address\x18\x02 \x01(\t\x12\x15\n\rrelayer_state\x18\x03 \x01(\t\x1a;\n\x0b\x43oordinator\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\r\n\x05state\x18\x03 \x01(\t\x1a\x42\n\x06Queued\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x16\n\x0emissing_shards\x18\x02 \x01(\r\x12\x13\n\x0b\x63oordinator\x18\x03 \x01(\t\"Z\n\x0cTrafficReply\x12\x1f\n\x05\x66lows\x18\x01 \x03(\x0b\x32\x10.rackmsr.v1.Flow\x12)\n\x07repairs\x18\x02 \x03(\x0b\x32\x18.rackmsr.v1.RepairReport\"2\n\rRepairRequest\x12\x10\n\x08strategy\x18\x01 \x01(\t\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\"\xd3\x04\n\x0cRepairReport\x12\x10\n\x08strategy\x18\x01 \x01(\t\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\x12\x11\n\tautomatic\x18\x03 \x01(\x08\x12\x13\n\x0b\x66inished_ns\x18\x04 \x01(\x03\x12\x0f\n\x07seconds\x18\x05 \x01(\x01\x12\x16\n\x0erebuilt_shards\x18\x06 \x01(\x04\x12\x15\n\rrebuilt_bytes\x18\x07 \x01(\x04\x12 \n\x18\x63ross_rack_payload_bytes\x18\x08 \x01(\x04\x12\x1d\n\x15\x63ross_rack_wire_bytes\x18\t \x01(\x04\x12\x19\n\x11helper_read_bytes\x18\n \x01(\x04\x12\x17\n\x0fpredicted_bytes\x18\x0b \x01(\x04\x12\x1b\n\x13\x63ut_set_bound_bytes\x18\x0c \x01(\x04\x12\x13\n\x0bplain_bytes\x18\r \x01(\x04\x12,\n\x05\x63\x61ses\x18\x0e \x03(\x0b\x32\x1d.rackmsr.v1.RepairReport.Case\x12\x15\n\runrecoverable\x18\x0f \x03(\t\x12\x0e\n\x06\x66\x61ults\x18\x10 \x03(\t\x12\x0f\n\x07waiting\x18\x11 \x03(\t\x12\x1d\n\x15\x63ut_set_bound_applies\x18\x12 \x01(\x08\x12\x17\n\x0frestored_copies\x18\x13 \x01(\x04\x1as\n\x04\x43\x61se\x12\x0c\n\x04\x63\x61se\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x10\n\x08segments\x18\x03 \x01(\x04\x12\x13\n\x0blost_shards\x18\x04 \x01(\x04\x12\x17\n\x0fpredicted_bytes\x18\x05 \x01(\x04\x12\r\n\x05steps\x18\x06 \x03(\t\"\x96\x01\n\x0bScrubReport\x12\x16\n\x0e\x63hecked_shards\x18\x01 \x01(\x04\x12\x16\n\x0e\x63orrupt_shards\x18\x02 \x01(\x04\x12\x16\n\x0emissing_shards\x18\x03 \x01(\x04\x12\x15\n\rskipped_nodes\x18\x04 \x03(\t\x12\x10\n\x08\x66indings\x18\x05 \x03(\t\x12\x16\n\x0e\x63hecked_copies\x18\x06 \x01(\x04\"=\n\nPackReport\x12\x16\n\x0epacked_objects\x18\x01 \x01(\x04\x12\x17\n\x0freclaimed_bytes\x18\x02 \x01(\x04\")\n\x0eRecoverRequest\x12\x17\n\x0f\x64iscard_orphans\x18\x01 \x01(\x08\"x\n\x0eRecoveryReport\x12\x0f\n\x07objects\x18\x01 \x01(\x04\x12\x11\n\tdeletions\x18\x02 \x01(\x04\x12\x17\n\x0forphan_segments\x18\x03 \x01(\x04\x12\x12\n\nincomplete\x18\x04 \x03(\t\x12\x15\n\rskipped_nodes\x18\x05 \x03(\t\"R\n\x04Rack\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x17\n\x0frelayer_address\x18\x02 \x01(\t\x12#\n\x05nodes\x18\x03 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\"\x1c\n\x0c\x44rainRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"T\n\x0b\x44rainReport\x12\r\n\x05nodes\x18\x01 \x03(\t\x12\x14\n\x0cmoved_shards\x18\x02 \x01(\x04\x12 \n\x18\x63ross_rack_payload_bytes\x18\x03 \x01(\x04\"F\n\x10RebalanceRequest\x12\x1d\n\x10\x62ytes_per_second\x18\x01 \x01(\x04H\x00\x88\x01\x01\x42\x13\n\x11_bytes_per_second\"M\n\x0fRebalanceReport\x12\x14\n\x0cmoved_shards\x18\x01 \x01(\x04\x12\x13\n\x0bmoved_bytes\x18\x02 \x01(\x04\x12\x0f\n\x07skipped\x18\x03 \x03(\t\"\x1b\n\x0bNodeRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"\x1c\n\x0cMetricsReply\x12\x0c\n\x04text\x18\x01 \x01(\t2\xd5\x05\n\x05\x41\x64min\x12<\n\x06Status\x12\x19.rackmsr.v1.StatusRequest\x1a\x17.rackmsr.v1.StatusReply\x12\x36\n\x07Traffic\x12\x11.rackmsr.v1.Empty\x1a\x18.rackmsr.v1.TrafficReply\x12=\n\x06Repair\x12\x19.rackmsr.v1.RepairRequest\x1a\x18.rackmsr.v1.RepairReport\x12\x33\n\x05Scrub\x12\x11.rackmsr.v1.Empty\x1a\x17.rackmsr.v1.ScrubReport\x12\x31\n\x04Pack\x12\x11.rackmsr.v1.Empty\x1a\x16.rackmsr.v1.PackReport\x12H\n\x0eRecoverCatalog\x12\x1a.rackmsr.v1.RecoverRequest\x1a\x1a.rackmsr.v1.RecoveryReport\x12.\n\x07\x41\x64\x64Rack\x12\x10.rackmsr.v1.Rack\x1a\x11.rackmsr.v1.Empty\x12:\n\x05\x44rain\x12\x18.rackmsr.v1.DrainRequest\x1a\x17.rackmsr.v1.DrainReport\x12\x46\n\tRebalance\x12\x1c.rackmsr.v1.RebalanceRequest\x1a\x1b.rackmsr.v1.RebalanceReport\x12\x37\n\tEjectNode\x12\x17.rackmsr.v1.NodeRequest\x1a\x11.rackmsr.v1.Empty\x12@\n\x0bReplaceNode\x12\x17.rackmsr.v1.NodeRequest\x1a\x18.rackmsr.v1.RepairReport\x12\x36\n\x07Metrics\x12\x11.rackmsr.v1.Empty\x1a\x18.rackmsr.v1.MetricsReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1crackmsr_proto/v1/admin.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\x1f\n\rStatusRequest\x12\x0e\n\x06\x63\x61\x63hed\x18\x01 \x01(\x08\"\xb8\t\n\x0bStatusReply\x12\x0e\n\x06health\x18\x01 \x01(\t\x12\x16\n\x0emissing_shards\x18\x02 \x01(\x04\x12\x19\n\x11\x64\x65graded_segments\x18\x03 \x01(\x04\x12\x15\n\rlost_segments\x18\x04 \x01(\x04\x12\x17\n\x0fqueued_segments\x18\x05 \x01(\x04\x12-\n\x05queue\x18\x06 \x03(\x0b\x32\x1e.rackmsr.v1.StatusReply.Queued\x12+\n\x05nodes\x18\x07 \x03(\x0b\x32\x1c.rackmsr.v1.StatusReply.Node\x12+\n\x05racks\x18\x08 \x03(\x0b\x32\x1c.rackmsr.v1.StatusReply.Rack\x12\x39\n\x0c\x63oordinators\x18\t \x03(\x0b\x32#.rackmsr.v1.StatusReply.Coordinator\x12\x0f\n\x07\x63\x61talog\x18\n \x01(\t\x12\x15\n\rcatalog_state\x18\x0b \x01(\t\x12\r\n\x05notes\x18\x0c \x03(\t\x12$\n\x07profile\x18\r \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12\x14\n\x0cwrite_quorum\x18\x0e \x01(\r\x12\x16\n\x0emissing_copies\x18\x0f \x01(\x04\x12\x35\n\nconditions\x18\x10 \x03(\x0b\x32!.rackmsr.v1.StatusReply.Condition\x12\x17\n\x0f\x63\x65rtificate_end\x18\x11 \x01(\x01\x12\x31\n\x08relayers\x18\x12 \x03(\x0b\x32\x1f.rackmsr.v1.StatusReply.Relayer\x1a\xf5\x01\n\x04Node\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rack\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x12\x12\n\nmembership\x18\x05 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x06 \x01(\t\x12\x0e\n\x06shards\x18\x07 \x01(\x04\x12\x16\n\x0emissing_shards\x18\x08 \x01(\x04\x12\x14\n\x0cstored_bytes\x18\t \x01(\x04\x12\x12\n\nfree_bytes\x18\n \x01(\x04\x12\x16\n\x0e\x63\x61pacity_bytes\x18\x0b \x01(\x04\x12\x15\n\rjournal_bytes\x18\x0c \x01(\x04\x12\x0c\n\x04\x64isk\x18\r \x01(\t\x1a^\n\tCondition\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0f\n\x07subject\x18\x02 \x01(\t\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x0f\n\x07runbook\x18\x04 \x01(\t\x12\x10\n\x08severity\x18\x05 \x01(\t\x1a\x44\n\x04Rack\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x17\n\x0frelayer_address\x18\x02 \x01(\t\x12\x15\n\rrelayer_state\x18\x03 \x01(\t\x1a\x45\n\x07Relayer\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rack\x18\x02 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x03 \x01(\t\x12\r\n\x05state\x18\x04 \x01(\t\x1a;\n\x0b\x43oordinator\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\r\n\x05state\x18\x03 \x01(\t\x1a\x42\n\x06Queued\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x16\n\x0emissing_shards\x18\x02 \x01(\r\x12\x13\n\x0b\x63oordinator\x18\x03 \x01(\t\"Z\n\x0cTrafficReply\x12\x1f\n\x05\x66lows\x18\x01 \x03(\x0b\x32\x10.rackmsr.v1.Flow\x12)\n\x07repairs\x18\x02 \x03(\x0b\x32\x18.rackmsr.v1.RepairReport\"2\n\rRepairRequest\x12\x10\n\x08strategy\x18\x01 \x01(\t\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\"\xc5\x05\n\x0cRepairReport\x12\x10\n\x08strategy\x18\x01 \x01(\t\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\x12\x11\n\tautomatic\x18\x03 \x01(\x08\x12\x13\n\x0b\x66inished_ns\x18\x04 \x01(\x03\x12\x0f\n\x07seconds\x18\x05 \x01(\x01\x12\x16\n\x0erebuilt_shards\x18\x06 \x01(\x04\x12\x15\n\rrebuilt_bytes\x18\x07 \x01(\x04\x12 \n\x18\x63ross_rack_payload_bytes\x18\x08 \x01(\x04\x12\x1d\n\x15\x63ross_rack_wire_bytes\x18\t \x01(\x04\x12\x19\n\x11helper_read_bytes\x18\n \x01(\x04\x12\x17\n\x0fpredicted_bytes\x18\x0b \x01(\x04\x12\x1b\n\x13\x63ut_set_bound_bytes\x18\x0c \x01(\x04\x12\x13\n\x0bplain_bytes\x18\r \x01(\x04\x12,\n\x05\x63\x61ses\x18\x0e \x03(\x0b\x32\x1d.rackmsr.v1.RepairReport.Case\x12\x15\n\runrecoverable\x18\x0f \x03(\t\x12\x0e\n\x06\x66\x61ults\x18\x10 \x03(\t\x12\x0f\n\x07waiting\x18\x11 \x03(\t\x12\x1d\n\x15\x63ut_set_bound_applies\x18\x12 \x01(\x08\x12\x17\n\x0frestored_copies\x18\x13 \x01(\x04\x12\x32\n\x08relayers\x18\x14 \x03(\x0b\x32 .rackmsr.v1.RepairReport.Relayer\x1as\n\x04\x43\x61se\x12\x0c\n\x04\x63\x61se\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x10\n\x08segments\x18\x03 \x01(\x04\x12\x13\n\x0blost_shards\x18\x04 \x01(\x04\x12\x17\n\x0fpredicted_bytes\x18\x05 \x01(\x04\x12\r\n\x05steps\x18\x06 \x03(\t\x1a<\n\x07Relayer\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rack\x18\x02 \x01(\t\x12\x15\n\rpayload_bytes\x18\x03 \x01(\x04\"\x96\x01\n\x0bScrubReport\x12\x16\n\x0e\x63hecked_shards\x18\x01 \x01(\x04\x12\x16\n\x0e\x63orrupt_shards\x18\x02 \x01(\x04\x12\x16\n\x0emissing_shards\x18\x03 \x01(\x04\x12\x15\n\rskipped_nodes\x18\x04 \x03(\t\x12\x10\n\x08\x66indings\x18\x05 \x03(\t\x12\x16\n\x0e\x63hecked_copies\x18\x06 \x01(\x04\"=\n\nPackReport\x12\x16\n\x0epacked_objects\x18\x01 \x01(\x04\x12\x17\n\x0freclaimed_bytes\x18\x02 \x01(\x04\")\n\x0eRecoverRequest\x12\x17\n\x0f\x64iscard_orphans\x18\x01 \x01(\x08\"x\n\x0eRecoveryReport\x12\x0f\n\x07objects\x18\x01 \x01(\x04\x12\x11\n\tdeletions\x18\x02 \x01(\x04\x12\x17\n\x0forphan_segments\x18\x03 \x01(\x04\x12\x12\n\nincomplete\x18\x04 \x03(\t\x12\x15\n\rskipped_nodes\x18\x05 \x03(\t\"r\n\x04Rack\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x17\n\x0frelayer_address\x18\x02 \x01(\t\x12#\n\x05nodes\x18\x03 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x12\x1e\n\x16more_relayer_addresses\x18\x04 \x03(\t\"\x1c\n\x0c\x44rainRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"T\n\x0b\x44rainReport\x12\r\n\x05nodes\x18\x01 \x03(\t\x12\x14\n\x0cmoved_shards\x18\x02 \x01(\x04\x12 \n\x18\x63ross_rack_payload_bytes\x18\x03 \x01(\x04\"F\n\x10RebalanceRequest\x12\x1d\n\x10\x62ytes_per_second\x18\x01 \x01(\x04H\x00\x88\x01\x01\x42\x13\n\x11_bytes_per_second\"M\n\x0fRebalanceReport\x12\x14\n\x0cmoved_shards\x18\x01 \x01(\x04\x12\x13\n\x0bmoved_bytes\x18\x02 \x01(\x04\x12\x0f\n\x07skipped\x18\x03 \x03(\t\"\x1b\n\x0bNodeRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"\x1c\n\x0cMetricsReply\x12\x0c\n\x04text\x18\x01 \x01(\t2\xd5\x05\n\x05\x41\x64min\x12<\n\x06Status\x12\x19.rackmsr.v1.StatusRequest\x1a\x17.rackmsr.v1.StatusReply\x12\x36\n\x07Traffic\x12\x11.rackmsr.v1.Empty\x1a\x18.rackmsr.v1.TrafficReply\x12=\n\x06Repair\x12\x19.rackmsr.v1.RepairRequest\x1a\x18.rackmsr.v1.RepairReport\x12\x33\n\x05Scrub\x12\x11.rackmsr.v1.Empty\x1a\x17.rackmsr.v1.ScrubReport\x12\x31\n\x04Pack\x12\x11.rackmsr.v1.Empty\x1a\x16.rackmsr.v1.PackReport\x12H\n\x0eRecoverCatalog\x12\x1a.rackmsr.v1.RecoverRequest\x1a\x1a.rackmsr.v1.RecoveryReport\x12.\n\x07\x41\x64\x64Rack\x12\x10.rackmsr.v1.Rack\x1a\x11.rackmsr.v1.Empty\x12:\n\x05\x44rain\x12\x18.rackmsr.v1.DrainRequest\x1a\x17.rackmsr.v1.DrainReport\x12\x46\n\tRebalance\x12\x1c.rackmsr.v1.RebalanceRequest\x1a\x1b.rackmsr.v1.RebalanceReport\x12\x37\n\tEjectNode\x12\x17.rackmsr.v1.NodeRequest\x1a\x11.rackmsr.v1.Empty\x12@\n\x0bReplaceNode\x12\x17.rackmsr.v1.NodeRequest\x1a\x18.rackmsr.v1.RepairReport\x12\x36\n\x07Metrics\x12\x11.rackmsr.v1.Empty\x1a\x18.rackmsr.v1.MetricsReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,47 +36,51 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_STATUSREQUEST']._serialized_start=105
   _globals['_STATUSREQUEST']._serialized_end=136
   _globals['_STATUSREPLY']._serialized_start=139
-  _globals['_STATUSREPLY']._serialized_end=1225
-  _globals['_STATUSREPLY_NODE']._serialized_start=685
-  _globals['_STATUSREPLY_NODE']._serialized_end=930
-  _globals['_STATUSREPLY_CONDITION']._serialized_start=932
-  _globals['_STATUSREPLY_CONDITION']._serialized_end=1026
-  _globals['_STATUSREPLY_RACK']._serialized_start=1028
-  _globals['_STATUSREPLY_RACK']._serialized_end=1096
-  _globals['_STATUSREPLY_COORDINATOR']._serialized_start=1098
-  _globals['_STATUSREPLY_COORDINATOR']._serialized_end=1157
-  _globals['_STATUSREPLY_QUEUED']._serialized_start=1159
-  _globals['_STATUSREPLY_QUEUED']._serialized_end=1225
-  _globals['_TRAFFICREPLY']._serialized_start=1227
-  _globals['_TRAFFICREPLY']._serialized_end=1317
-  _globals['_REPAIRREQUEST']._serialized_start=1319
-  _globals['_REPAIRREQUEST']._serialized_end=1369
-  _globals['_REPAIRREPORT']._serialized_start=1372
-  _globals['_REPAIRREPORT']._serialized_end=1967
-  _globals['_REPAIRREPORT_CASE']._serialized_start=1852
-  _globals['_REPAIRREPORT_CASE']._serialized_end=1967
-  _globals['_SCRUBREPORT']._serialized_start=1970
-  _globals['_SCRUBREPORT']._serialized_end=2120
-  _globals['_PACKREPORT']._serialized_start=2122
-  _globals['_PACKREPORT']._serialized_end=2183
-  _globals['_RECOVERREQUEST']._serialized_start=2185
-  _globals['_RECOVERREQUEST']._serialized_end=2226
-  _globals['_RECOVERYREPORT']._serialized_start=2228
-  _globals['_RECOVERYREPORT']._serialized_end=2348
-  _globals['_RACK']._serialized_start=2350
-  _globals['_RACK']._serialized_end=2432
-  _globals['_DRAINREQUEST']._serialized_start=2434
-  _globals['_DRAINREQUEST']._serialized_end=2462
-  _globals['_DRAINREPORT']._serialized_start=2464
-  _globals['_DRAINREPORT']._serialized_end=2548
-  _globals['_REBALANCEREQUEST']._serialized_start=2550
-  _globals['_REBALANCEREQUEST']._serialized_end=2620
-  _globals['_REBALANCEREPORT']._serialized_start=2622
-  _globals['_REBALANCEREPORT']._serialized_end=2699
-  _globals['_NODEREQUEST']._serialized_start=2701
-  _globals['_NODEREQUEST']._serialized_end=2728
-  _globals['_METRICSREPLY']._serialized_start=2730
-  _globals['_METRICSREPLY']._serialized_end=2758
-  _globals['_ADMIN']._serialized_start=2761
-  _globals['_ADMIN']._serialized_end=3486
+  _globals['_STATUSREPLY']._serialized_end=1347
+  _globals['_STATUSREPLY_NODE']._serialized_start=736
+  _globals['_STATUSREPLY_NODE']._serialized_end=981
+  _globals['_STATUSREPLY_CONDITION']._serialized_start=983
+  _globals['_STATUSREPLY_CONDITION']._serialized_end=1077
+  _globals['_STATUSREPLY_RACK']._serialized_start=1079
+  _globals['_STATUSREPLY_RACK']._serialized_end=1147
+  _globals['_STATUSREPLY_RELAYER']._serialized_start=1149
+  _globals['_STATUSREPLY_RELAYER']._serialized_end=1218
+  _globals['_STATUSREPLY_COORDINATOR']._serialized_start=1220
+  _globals['_STATUSREPLY_COORDINATOR']._serialized_end=1279
+  _globals['_STATUSREPLY_QUEUED']._serialized_start=1281
+  _globals['_STATUSREPLY_QUEUED']._serialized_end=1347
+  _globals['_TRAFFICREPLY']._serialized_start=1349
+  _globals['_TRAFFICREPLY']._serialized_end=1439
+  _globals['_REPAIRREQUEST']._serialized_start=1441
+  _globals['_REPAIRREQUEST']._serialized_end=1491
+  _globals['_REPAIRREPORT']._serialized_start=1494
+  _globals['_REPAIRREPORT']._serialized_end=2203
+  _globals['_REPAIRREPORT_CASE']._serialized_start=2026
+  _globals['_REPAIRREPORT_CASE']._serialized_end=2141
+  _globals['_REPAIRREPORT_RELAYER']._serialized_start=2143
+  _globals['_REPAIRREPORT_RELAYER']._serialized_end=2203
+  _globals['_SCRUBREPORT']._serialized_start=2206
+  _globals['_SCRUBREPORT']._serialized_end=2356
+  _globals['_PACKREPORT']._serialized_start=2358
+  _globals['_PACKREPORT']._serialized_end=2419
+  _globals['_RECOVERREQUEST']._serialized_start=2421
+  _globals['_RECOVERREQUEST']._serialized_end=2462
+  _globals['_RECOVERYREPORT']._serialized_start=2464
+  _globals['_RECOVERYREPORT']._serialized_end=2584
+  _globals['_RACK']._serialized_start=2586
+  _globals['_RACK']._serialized_end=2700
+  _globals['_DRAINREQUEST']._serialized_start=2702
+  _globals['_DRAINREQUEST']._serialized_end=2730
+  _globals['_DRAINREPORT']._serialized_start=2732
+  _globals['_DRAINREPORT']._serialized_end=2816
+  _globals['_REBALANCEREQUEST']._serialized_start=2818
+  _globals['_REBALANCEREQUEST']._serialized_end=2888
+  _globals['_REBALANCEREPORT']._serialized_start=2890
+  _globals['_REBALANCEREPORT']._serialized_end=2967
+  _globals['_NODEREQUEST']._serialized_start=2969
+  _globals['_NODEREQUEST']._serialized_end=2996
+  _globals['_METRICSREPLY']._serialized_start=2998
+  _globals['_METRICSREPLY']._serialized_end=3026
+  _globals['_ADMIN']._serialized_start=3029
+  _globals['_ADMIN']._serialized_end=3754
 # @@protoc_insertion_point(module_scope)

@@ -15,7 +15,7 @@ class StatusRequest(_message.Message):
     def __init__(self, cached: _Optional[bool] = ...) -> None: ...
 
 class StatusReply(_message.Message):
-    __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum", "missing_copies", "conditions", "certificate_end")
+    __slots__ = ("health", "missing_shards", "degraded_segments", "lost_segments", "queued_segments", "queue", "nodes", "racks", "coordinators", "catalog", "catalog_state", "notes", "profile", "write_quorum", "missing_copies", "conditions", "certificate_end", "relayers")
     class Node(_message.Message):
         __slots__ = ("name", "rack", "address", "state", "membership", "detail", "shards", "missing_shards", "stored_bytes", "free_bytes", "capacity_bytes", "journal_bytes", "disk")
         NAME_FIELD_NUMBER: _ClassVar[int]
@@ -67,6 +67,17 @@ class StatusReply(_message.Message):
         relayer_address: str
         relayer_state: str
         def __init__(self, name: _Optional[str] = ..., relayer_address: _Optional[str] = ..., relayer_state: _Optional[str] = ...) -> None: ...
+    class Relayer(_message.Message):
+        __slots__ = ("name", "rack", "address", "state")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        RACK_FIELD_NUMBER: _ClassVar[int]
+        ADDRESS_FIELD_NUMBER: _ClassVar[int]
+        STATE_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        rack: str
+        address: str
+        state: str
+        def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., address: _Optional[str] = ..., state: _Optional[str] = ...) -> None: ...
     class Coordinator(_message.Message):
         __slots__ = ("name", "address", "state")
         NAME_FIELD_NUMBER: _ClassVar[int]
@@ -102,6 +113,7 @@ class StatusReply(_message.Message):
     MISSING_COPIES_FIELD_NUMBER: _ClassVar[int]
     CONDITIONS_FIELD_NUMBER: _ClassVar[int]
     CERTIFICATE_END_FIELD_NUMBER: _ClassVar[int]
+    RELAYERS_FIELD_NUMBER: _ClassVar[int]
     health: str
     missing_shards: int
     degraded_segments: int
@@ -119,7 +131,8 @@ class StatusReply(_message.Message):
     missing_copies: int
     conditions: _containers.RepeatedCompositeFieldContainer[StatusReply.Condition]
     certificate_end: float
-    def __init__(self, health: _Optional[str] = ..., missing_shards: _Optional[int] = ..., degraded_segments: _Optional[int] = ..., lost_segments: _Optional[int] = ..., queued_segments: _Optional[int] = ..., queue: _Optional[_Iterable[_Union[StatusReply.Queued, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[StatusReply.Node, _Mapping]]] = ..., racks: _Optional[_Iterable[_Union[StatusReply.Rack, _Mapping]]] = ..., coordinators: _Optional[_Iterable[_Union[StatusReply.Coordinator, _Mapping]]] = ..., catalog: _Optional[str] = ..., catalog_state: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., write_quorum: _Optional[int] = ..., missing_copies: _Optional[int] = ..., conditions: _Optional[_Iterable[_Union[StatusReply.Condition, _Mapping]]] = ..., certificate_end: _Optional[float] = ...) -> None: ...
+    relayers: _containers.RepeatedCompositeFieldContainer[StatusReply.Relayer]
+    def __init__(self, health: _Optional[str] = ..., missing_shards: _Optional[int] = ..., degraded_segments: _Optional[int] = ..., lost_segments: _Optional[int] = ..., queued_segments: _Optional[int] = ..., queue: _Optional[_Iterable[_Union[StatusReply.Queued, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[StatusReply.Node, _Mapping]]] = ..., racks: _Optional[_Iterable[_Union[StatusReply.Rack, _Mapping]]] = ..., coordinators: _Optional[_Iterable[_Union[StatusReply.Coordinator, _Mapping]]] = ..., catalog: _Optional[str] = ..., catalog_state: _Optional[str] = ..., notes: _Optional[_Iterable[str]] = ..., profile: _Optional[_Union[_storage_pb2.Profile, _Mapping]] = ..., write_quorum: _Optional[int] = ..., missing_copies: _Optional[int] = ..., conditions: _Optional[_Iterable[_Union[StatusReply.Condition, _Mapping]]] = ..., certificate_end: _Optional[float] = ..., relayers: _Optional[_Iterable[_Union[StatusReply.Relayer, _Mapping]]] = ...) -> None: ...
 
 class TrafficReply(_message.Message):
     __slots__ = ("flows", "repairs")
@@ -138,7 +151,7 @@ class RepairRequest(_message.Message):
     def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ...) -> None: ...
 
 class RepairReport(_message.Message):
-    __slots__ = ("strategy", "dry_run", "automatic", "finished_ns", "seconds", "rebuilt_shards", "rebuilt_bytes", "cross_rack_payload_bytes", "cross_rack_wire_bytes", "helper_read_bytes", "predicted_bytes", "cut_set_bound_bytes", "plain_bytes", "cases", "unrecoverable", "faults", "waiting", "cut_set_bound_applies", "restored_copies")
+    __slots__ = ("strategy", "dry_run", "automatic", "finished_ns", "seconds", "rebuilt_shards", "rebuilt_bytes", "cross_rack_payload_bytes", "cross_rack_wire_bytes", "helper_read_bytes", "predicted_bytes", "cut_set_bound_bytes", "plain_bytes", "cases", "unrecoverable", "faults", "waiting", "cut_set_bound_applies", "restored_copies", "relayers")
     class Case(_message.Message):
         __slots__ = ("case", "reason", "segments", "lost_shards", "predicted_bytes", "steps")
         CASE_FIELD_NUMBER: _ClassVar[int]
@@ -154,6 +167,15 @@ class RepairReport(_message.Message):
         predicted_bytes: int
         steps: _containers.RepeatedScalarFieldContainer[str]
         def __init__(self, case: _Optional[str] = ..., reason: _Optional[str] = ..., segments: _Optional[int] = ..., lost_shards: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., steps: _Optional[_Iterable[str]] = ...) -> None: ...
+    class Relayer(_message.Message):
+        __slots__ = ("name", "rack", "payload_bytes")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        RACK_FIELD_NUMBER: _ClassVar[int]
+        PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        rack: str
+        payload_bytes: int
+        def __init__(self, name: _Optional[str] = ..., rack: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
     STRATEGY_FIELD_NUMBER: _ClassVar[int]
     DRY_RUN_FIELD_NUMBER: _ClassVar[int]
     AUTOMATIC_FIELD_NUMBER: _ClassVar[int]
@@ -173,6 +195,7 @@ class RepairReport(_message.Message):
     WAITING_FIELD_NUMBER: _ClassVar[int]
     CUT_SET_BOUND_APPLIES_FIELD_NUMBER: _ClassVar[int]
     RESTORED_COPIES_FIELD_NUMBER: _ClassVar[int]
+    RELAYERS_FIELD_NUMBER: _ClassVar[int]
     strategy: str
     dry_run: bool
     automatic: bool
@@ -192,7 +215,8 @@ class RepairReport(_message.Message):
     waiting: _containers.RepeatedScalarFieldContainer[str]
     cut_set_bound_applies: bool
     restored_copies: int
-    def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., automatic: _Optional[bool] = ..., finished_ns: _Optional[int] = ..., seconds: _Optional[float] = ..., rebuilt_shards: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ..., cross_rack_wire_bytes: _Optional[int] = ..., helper_read_bytes: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., cut_set_bound_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., cases: _Optional[_Iterable[_Union[RepairReport.Case, _Mapping]]] = ..., unrecoverable: _Optional[_Iterable[str]] = ..., faults: _Optional[_Iterable[str]] = ..., waiting: _Optional[_Iterable[str]] = ..., cut_set_bound_applies: _Optional[bool] = ..., restored_copies: _Optional[int] = ...) -> None: ...
+    relayers: _containers.RepeatedCompositeFieldContainer[RepairReport.Relayer]
+    def __init__(self, strategy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., automatic: _Optional[bool] = ..., finished_ns: _Optional[int] = ..., seconds: _Optional[float] = ..., rebuilt_shards: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., cross_rack_payload_bytes: _Optional[int] = ..., cross_rack_wire_bytes: _Optional[int] = ..., helper_read_bytes: _Optional[int] = ..., predicted_bytes: _Optional[int] = ..., cut_set_bound_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., cases: _Optional[_Iterable[_Union[RepairReport.Case, _Mapping]]] = ..., unrecoverable: _Optional[_Iterable[str]] = ..., faults: _Optional[_Iterable[str]] = ..., waiting: _Optional[_Iterable[str]] = ..., cut_set_bound_applies: _Optional[bool] = ..., restored_copies: _Optional[int] = ..., relayers: _Optional[_Iterable[_Union[RepairReport.Relayer, _Mapping]]] = ...) -> None: ...
 
 class ScrubReport(_message.Message):
     __slots__ = ("checked_shards", "corrupt_shards", "missing_shards", "skipped_nodes", "findings", "checked_copies")
@@ -239,14 +263,16 @@ class RecoveryReport(_message.Message):
     def __init__(self, objects: _Optional[int] = ..., deletions: _Optional[int] = ..., orphan_segments: _Optional[int] = ..., incomplete: _Optional[_Iterable[str]] = ..., skipped_nodes: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Rack(_message.Message):
-    __slots__ = ("name", "relayer_address", "nodes")
+    __slots__ = ("name", "relayer_address", "nodes", "more_relayer_addresses")
     NAME_FIELD_NUMBER: _ClassVar[int]
     RELAYER_ADDRESS_FIELD_NUMBER: _ClassVar[int]
     NODES_FIELD_NUMBER: _ClassVar[int]
+    MORE_RELAYER_ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     name: str
     relayer_address: str
     nodes: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Endpoint]
-    def __init__(self, name: _Optional[str] = ..., relayer_address: _Optional[str] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ...) -> None: ...
+    more_relayer_addresses: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., relayer_address: _Optional[str] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., more_relayer_addresses: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class DrainRequest(_message.Message):
     __slots__ = ("name",)

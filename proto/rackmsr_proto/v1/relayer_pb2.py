@@ -26,13 +26,15 @@ from rackmsr_proto.v1 import peer_pb2 as rackmsr__proto_dot_v1_dot_peer__pb2
 from rackmsr_proto.v1 import storage_pb2 as rackmsr__proto_dot_v1_dot_storage__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1erackmsr_proto/v1/relayer.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\xe2\x01\n\x04Step\x12\x0c\n\x04host\x18\x01 \x01(\r\x12\x10\n\x08rebuilds\x18\x02 \x03(\r\x12\x0f\n\x07sources\x18\x03 \x03(\r\x12\x0e\n\x06method\x18\x04 \x01(\t\x12$\n\x05words\x18\x05 \x03(\x0b\x32\x15.rackmsr.v1.Step.Word\x12$\n\x05roots\x18\x06 \x03(\x0b\x32\x15.rackmsr.v1.Step.Root\x1a\'\n\x04Word\x12\x0f\n\x07helpers\x18\x01 \x03(\r\x12\x0e\n\x06sliced\x18\x02 \x01(\x08\x1a$\n\x04Root\x12\r\n\x05shard\x18\x01 \x01(\r\x12\r\n\x05\x64igit\x18\x02 \x01(\r\"\xb5\x02\n\x0eRebuildRequest\x12,\n\x04jobs\x18\x01 \x03(\x0b\x32\x1e.rackmsr.v1.RebuildRequest.Job\x12\x1f\n\x05steps\x18\x02 \x03(\x0b\x32\x10.rackmsr.v1.Step\x12#\n\x05nodes\x18\x03 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x12&\n\x08relayers\x18\x04 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x12\x18\n\x10\x62ytes_per_second\x18\x05 \x01(\x04\x12#\n\x07tickets\x18\x06 \x03(\x0b\x32\x12.rackmsr.v1.Ticket\x1aH\n\x03Job\x12\x0f\n\x07segment\x18\x01 \x01(\x0c\x12\x0c\n\x04step\x18\x02 \x01(\r\x12\x11\n\tplacement\x18\x03 \x03(\r\x12\x0f\n\x07targets\x18\x04 \x03(\r\"\x86\x01\n\x0fRebuildProgress\x12\x1f\n\x05\x66lows\x18\x01 \x03(\x0b\x32\x10.rackmsr.v1.Flow\x12\x19\n\x11helper_read_bytes\x18\x02 \x01(\x04\x12\x15\n\rfinished_jobs\x18\x03 \x01(\r\x12 \n\x05\x66\x61ult\x18\x04 \x01(\x0b\x32\x11.rackmsr.v1.Fault\"\x96\x02\n\x0bHelpRequest\x12$\n\x07profile\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12)\n\x04jobs\x18\x02 \x03(\x0b\x32\x1b.rackmsr.v1.HelpRequest.Job\x12\x1f\n\x05steps\x18\x03 \x03(\x0b\x32\x10.rackmsr.v1.Step\x12#\n\x05nodes\x18\x04 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x1ap\n\x03Job\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12&\n\x08geometry\x18\x02 \x01(\x0b\x32\x14.rackmsr.v1.Geometry\x12\x0c\n\x04step\x18\x03 \x01(\r\x12\x0c\n\x04rack\x18\x04 \x01(\r\x12\x11\n\tplacement\x18\x05 \x03(\r\"[\n\tHelpReply\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x10\n\x08\x63hecksum\x18\x02 \x01(\x06\x12\x12\n\nread_bytes\x18\x03 \x01(\x04\x12\x1a\n\x12in_rack_wire_bytes\x18\x04 \x01(\x04\"w\n\rFinishRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x10\n\x08\x63hecksum\x18\x02 \x01(\x06\x12)\n\x05order\x18\x03 \x01(\x0b\x32\x1a.rackmsr.v1.RebuildRequest\x12\r\n\x05racks\x18\x04 \x03(\r\x12\x0c\n\x04host\x18\x05 \x01(\t2\xcf\x01\n\x07Relayer\x12\x44\n\x07Rebuild\x12\x1a.rackmsr.v1.RebuildRequest\x1a\x1b.rackmsr.v1.RebuildProgress0\x01\x12\x38\n\x04Help\x12\x17.rackmsr.v1.HelpRequest\x1a\x15.rackmsr.v1.HelpReply0\x01\x12\x44\n\x06\x46inish\x12\x19.rackmsr.v1.FinishRequest\x1a\x1b.rackmsr.v1.RebuildProgress(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1erackmsr_proto/v1/relayer.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"\xe2\x01\n\x04Step\x12\x0c\n\x04host\x18\x01 \x01(\r\x12\x10\n\x08rebuilds\x18\x02 \x03(\r\x12\x0f\n\x07sources\x18\x03 \x03(\r\x12\x0e\n\x06method\x18\x04 \x01(\t\x12$\n\x05words\x18\x05 \x03(\x0b\x32\x15.rackmsr.v1.Step.Word\x12$\n\x05roots\x18\x06 \x03(\x0b\x32\x15.rackmsr.v1.Step.Root\x1a\'\n\x04Word\x12\x0f\n\x07helpers\x18\x01 \x03(\r\x12\x0e\n\x06sliced\x18\x02 \x01(\x08\x1a$\n\x04Root\x12\r\n\x05shard\x18\x01 \x01(\r\x12\r\n\x05\x64igit\x18\x02 \x01(\r\"\xb5\x02\n\x0eRebuildRequest\x12,\n\x04jobs\x18\x01 \x03(\x0b\x32\x1e.rackmsr.v1.RebuildRequest.Job\x12\x1f\n\x05steps\x18\x02 \x03(\x0b\x32\x10.rackmsr.v1.Step\x12#\n\x05nodes\x18\x03 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x12&\n\x08relayers\x18\x04 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x12\x18\n\x10\x62ytes_per_second\x18\x05 \x01(\x04\x12#\n\x07tickets\x18\x06 \x03(\x0b\x32\x12.rackmsr.v1.Ticket\x1aH\n\x03Job\x12\x0f\n\x07segment\x18\x01 \x01(\x0c\x12\x0c\n\x04step\x18\x02 \x01(\r\x12\x11\n\tplacement\x18\x03 \x03(\r\x12\x0f\n\x07targets\x18\x04 \x03(\r\"\x81\x02\n\x0fRebuildProgress\x12\x1f\n\x05\x66lows\x18\x01 \x03(\x0b\x32\x10.rackmsr.v1.Flow\x12\x19\n\x11helper_read_bytes\x18\x02 \x01(\x04\x12\x15\n\rfinished_jobs\x18\x03 \x01(\r\x12 \n\x05\x66\x61ult\x18\x04 \x01(\x0b\x32\x11.rackmsr.v1.Fault\x12\x44\n\rrelayed_bytes\x18\x05 \x03(\x0b\x32-.rackmsr.v1.RebuildProgress.RelayedBytesEntry\x1a\x33\n\x11RelayedBytesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\x96\x02\n\x0bHelpRequest\x12$\n\x07profile\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.Profile\x12)\n\x04jobs\x18\x02 \x03(\x0b\x32\x1b.rackmsr.v1.HelpRequest.Job\x12\x1f\n\x05steps\x18\x03 \x03(\x0b\x32\x10.rackmsr.v1.Step\x12#\n\x05nodes\x18\x04 \x03(\x0b\x32\x14.rackmsr.v1.Endpoint\x1ap\n\x03Job\x12\x12\n\nsegment_id\x18\x01 \x01(\x0c\x12&\n\x08geometry\x18\x02 \x01(\x0b\x32\x14.rackmsr.v1.Geometry\x12\x0c\n\x04step\x18\x03 \x01(\r\x12\x0c\n\x04rack\x18\x04 \x01(\r\x12\x11\n\tplacement\x18\x05 \x03(\r\"[\n\tHelpReply\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x10\n\x08\x63hecksum\x18\x02 \x01(\x06\x12\x12\n\nread_bytes\x18\x03 \x01(\x04\x12\x1a\n\x12in_rack_wire_bytes\x18\x04 \x01(\x04\"w\n\rFinishRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x10\n\x08\x63hecksum\x18\x02 \x01(\x06\x12)\n\x05order\x18\x03 \x01(\x0b\x32\x1a.rackmsr.v1.RebuildRequest\x12\r\n\x05racks\x18\x04 \x03(\r\x12\x0c\n\x04host\x18\x05 \x01(\t2\xcf\x01\n\x07Relayer\x12\x44\n\x07Rebuild\x12\x1a.rackmsr.v1.RebuildRequest\x1a\x1b.rackmsr.v1.RebuildProgress0\x01\x12\x38\n\x04Help\x12\x17.rackmsr.v1.HelpRequest\x1a\x15.rackmsr.v1.HelpReply0\x01\x12\x44\n\x06\x46inish\x12\x19.rackmsr.v1.FinishRequest\x1a\x1b.rackmsr.v1.RebuildProgress(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rackmsr_proto.v1.relayer_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_REBUILDPROGRESS_RELAYEDBYTESENTRY']._loaded_options = None
+  _globals['_REBUILDPROGRESS_RELAYEDBYTESENTRY']._serialized_options = b'8\001'
   _globals['_STEP']._serialized_start=108
   _globals['_STEP']._serialized_end=334
   _globals['_STEP_WORD']._serialized_start=257
@@ -44,15 +46,17 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REBUILDREQUEST_JOB']._serialized_start=574
   _globals['_REBUILDREQUEST_JOB']._serialized_end=646
   _globals['_REBUILDPROGRESS']._serialized_start=649
-  _globals['_REBUILDPROGRESS']._serialized_end=783
-  _globals['_HELPREQUEST']._serialized_start=786
-  _globals['_HELPREQUEST']._serialized_end=1064
-  _globals['_HELPREQUEST_JOB']._serialized_start=952
-  _globals['_HELPREQUEST_JOB']._serialized_end=1064
-  _globals['_HELPREPLY']._serialized_start=1066
-  _globals['_HELPREPLY']._serialized_end=1157
-  _globals['_FINISHREQUEST']._serialized_start=1159
-  _globals['_FINISHREQUEST']._serialized_end=1278
-  _globals['_RELAYER']._serialized_start=1281
-  _globals['_RELAYER']._serialized_end=1488
+  _globals['_REBUILDPROGRESS']._serialized_end=906
+  _globals['_REBUILDPROGRESS_RELAYEDBYTESENTRY']._serialized_start=855
+  _globals['_REBUILDPROGRESS_RELAYEDBYTESENTRY']._serialized_end=906
+  _globals['_HELPREQUEST']._serialized_start=909
+  _globals['_HELPREQUEST']._serialized_end=1187
+  _globals['_HELPREQUEST_JOB']._serialized_start=1075
+  _globals['_HELPREQUEST_JOB']._serialized_end=1187
+  _globals['_HELPREPLY']._serialized_start=1189
+  _globals['_HELPREPLY']._serialized_end=1280
+  _globals['_FINISHREQUEST']._serialized_start=1282
+  _globals['_FINISHREQUEST']._serialized_end=1401
+  _globals['_RELAYER']._serialized_start=1404
+  _globals['_RELAYER']._serialized_end=1611
 # @@protoc_insertion_point(module_scope)

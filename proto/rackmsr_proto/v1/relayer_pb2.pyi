@@ -66,16 +66,25 @@ class RebuildRequest(_message.Message):
     def __init__(self, jobs: _Optional[_Iterable[_Union[RebuildRequest.Job, _Mapping]]] = ..., steps: _Optional[_Iterable[_Union[Step, _Mapping]]] = ..., nodes: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., relayers: _Optional[_Iterable[_Union[_peer_pb2.Endpoint, _Mapping]]] = ..., bytes_per_second: _Optional[int] = ..., tickets: _Optional[_Iterable[_Union[_peer_pb2.Ticket, _Mapping]]] = ...) -> None: ...
 
 class RebuildProgress(_message.Message):
-    __slots__ = ("flows", "helper_read_bytes", "finished_jobs", "fault")
+    __slots__ = ("flows", "helper_read_bytes", "finished_jobs", "fault", "relayed_bytes")
+    class RelayedBytesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     FLOWS_FIELD_NUMBER: _ClassVar[int]
     HELPER_READ_BYTES_FIELD_NUMBER: _ClassVar[int]
     FINISHED_JOBS_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
+    RELAYED_BYTES_FIELD_NUMBER: _ClassVar[int]
     flows: _containers.RepeatedCompositeFieldContainer[_peer_pb2.Flow]
     helper_read_bytes: int
     finished_jobs: int
     fault: _peer_pb2.Fault
-    def __init__(self, flows: _Optional[_Iterable[_Union[_peer_pb2.Flow, _Mapping]]] = ..., helper_read_bytes: _Optional[int] = ..., finished_jobs: _Optional[int] = ..., fault: _Optional[_Union[_peer_pb2.Fault, _Mapping]] = ...) -> None: ...
+    relayed_bytes: _containers.ScalarMap[str, int]
+    def __init__(self, flows: _Optional[_Iterable[_Union[_peer_pb2.Flow, _Mapping]]] = ..., helper_read_bytes: _Optional[int] = ..., finished_jobs: _Optional[int] = ..., fault: _Optional[_Union[_peer_pb2.Fault, _Mapping]] = ..., relayed_bytes: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class HelpRequest(_message.Message):
     __slots__ = ("profile", "jobs", "steps", "nodes")

@@ -1,6 +1,7 @@
 """A relayer as the host: pulls from the helpers, and solves for the lost shards."""
 
 import asyncio
+from collections import Counter
 from contextlib import ExitStack, closing
 from functools import partial
 
@@ -46,6 +47,7 @@ class Rebuild:
         self._helpers: dict[str, Inflow] = {}
         self._partners: dict[str, Sharing] = {}
         self._helper_read_bytes = 0
+        self._relayed: Counter[str] = Counter()
         self._earliest_next_stripe = self._clock.monotonic()
 
     def progress(self) -> RebuildProgress:
@@ -54,7 +56,11 @@ class Rebuild:
         for sources in (self._sources, self._partner_sources):
             read += sum(size for rack, size in sources.read_bytes.items() if rack != self._tally.here)
             sources.read_bytes.clear()
-        return RebuildProgress(flows=self._tally.meter.take(), helper_read_bytes=read)
+        relayed, self._relayed = self._relayed, Counter()
+        for rack, partner in self._partners.items():
+            relayed[rack] += partner.sent_bytes
+            partner.sent_bytes = 0
+        return RebuildProgress(flows=self._tally.meter.take(), helper_read_bytes=read, relayed_bytes=relayed)
 
     async def run(self) -> tuple[int, Fault | None]:
         """How many jobs are durable, in the partners' racks too, and what stopped the next."""
@@ -132,6 +138,7 @@ class Rebuild:
     def _inspect(self, relayer: Peer, frame: Frame[HelpReply]) -> None:
         fields = frame.fields
         self._helper_read_bytes += fields.read_bytes
+        self._relayed[relayer.rack] += len(frame.data)
         self._tally.meter.count(
             relayer.rack, relayer.rack, self._tally.operation, fields.read_bytes, fields.in_rack_wire_bytes
         )

@@ -25,6 +25,7 @@ class Sharing:
     def __init__(self, partner: Peer, order: RebuildRequest, tally: Tally) -> None:
         # The places of the partner's jobs in the host's order.
         self.jobs: list[int] = []
+        self.sent_bytes = 0
         self._partner = partner
         self._order = order
         self._tally = tally
@@ -91,6 +92,7 @@ class Sharing:
 
     async def _write(self, call: Call, fields: FinishRequest, data: Buffer) -> None:
         raw = pack(fields, [data])
+        self.sent_bytes += len(data)
         self._tally.sent(self._partner.rack, len(data), len(raw) + PREFIX_BYTES)
         async with self._partner.watch():
             await call.write(raw)

@@ -311,7 +311,7 @@ def test_claims_go_by_danger_and_pass_on_when_they_run_out(run):
     assert run(damage.summarize, [], 1) == ({1: 2, 2: 1}, 2, 1)
     run(queue.record_placed, "three", [(task.segment, {0: 9, 1: 2})])
     assert run(damage.summarize, [9], 1) == ({1: 1, 9: 1}, 2, 0)
-    run(queue.finish, "three")
+    run(queue.finish, "three", [2])
     left = {file.node: state for file, (state, _) in run(loose.of_segments, [task.segment.id]).items()}
     assert left == {1: "copy", 8: "copy"}
 

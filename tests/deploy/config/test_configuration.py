@@ -1,6 +1,7 @@
 """cluster.toml as people edit it, and flags as they change it. Nothing is started."""
 
 import codecs
+import shutil
 import stat
 
 import pytest
@@ -10,6 +11,7 @@ from rackmsr_deploy.config.options import Options
 from rackmsr_deploy.errors import DeployError
 from rackmsr_deploy.lifecycle.launcher import Cluster
 from rackmsr_deploy.processes import launch
+from tests.deploy.hosts.unit import EXAMPLES
 from tests.harness import SMALL
 
 
@@ -120,6 +122,9 @@ def test_rewriting_keeps_comments_and_spellings(cluster):
         ({"coordinators": 2}, "need a shared catalog"),
         ({"rack_bandwidth": "100mbit"}, "needs --docker"),
         ({"rack_bandwidth": "fast"}, "not a link rate"),
+        ({"relayers": 33}, "--relayers must be from 1 to 32"),
+        ({"gateways": 0}, "--gateways must be from 1 to 32"),
+        ({"gateways": 2, "gateway": False}, "contradict"),
         ({"write_quorum": 9}, "from 5 to 8"),
         ({"ca_file": "ca.pem"}, "needs either its key"),
         ({"publish": ["s3=1"]}, "with --docker"),
@@ -130,6 +135,29 @@ def test_conflicting_flags_change_nothing(cluster, options, said):
     with pytest.raises(DeployError, match=said):
         cluster.init(Options(repair_delay_seconds=1, **options))
     assert cluster.folder.config.read_bytes() == before
+
+
+@pytest.mark.parametrize("driver", ["local", "docker", "hosts"])
+def test_relayers_and_gateways_come_and_go_and_leave_the_rest_alone(tmp_path, driver):
+    cluster = Cluster(tmp_path)
+    if driver == "hosts":
+        shutil.copy(EXAMPLES / "cluster.toml", tmp_path)
+    before = cluster.init(Options(**SMALL, docker=driver == "docker"))
+    assert "more_" not in cluster.folder.config.read_text(), "the first release can still read it"
+
+    config = cluster.init(Options(relayers=3, gateways=3))
+    assert cluster.config() == config == cluster.init(Options())
+    assert set(before.members()) < set(config.members())
+    relayers = [member for member in config.select("rack1") if member.role == "relayer"]
+    assert [member.name for member in relayers] == ["rack1-relayer", "rack1-relayer1", "rack1-relayer2"]
+    assert len({member.host for member in relayers}) == 1
+    urls = cluster.folder.inventory().gateways
+    assert list(urls) == ["gateway", "gateway1", "gateway2"]
+    assert len({url for pair in urls.values() for url in pair}) == 6
+
+    for count in (2, 1):
+        assert cluster.init(Options(relayers=count, gateways=count)) == cluster.config()
+    assert cluster.config() == before
 
 
 def test_the_same_flags_are_no_conflict(cluster):

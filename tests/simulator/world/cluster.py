@@ -10,10 +10,13 @@ from rackmsr import Client, RackmsrError, _sending
 from rackmsr._transport import Transport
 from rackmsr_codec import Code
 from rackmsr_coordinator.assembly import coordinating
+from rackmsr_coordinator.catalog.files import queue
 from rackmsr_coordinator.catalog.keys import records
 from rackmsr_coordinator.journal import backlog
+from rackmsr_coordinator.repair import orders
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import geometry, limits
+from rackmsr_proto.names import relayer_name
 from rackmsr_proto.rpc import streams
 from rackmsr_proto.rpc.chores import Chores
 from rackmsr_proto.rpc.peers import Peers
@@ -44,6 +47,8 @@ _SIZES = [
     (backlog, "PACK_WEIGHT", 6000),
     (backlog, "MOST_WEIGHT", 18_000),
     (journal_file, "RESERVE_BYTES", 8192),
+    (queue, "_BATCH_SHARD_BYTES", 8192),
+    (orders, "_ORDER_SHARD_BYTES", 4096),
     (streams, "BATCH_BYTES", 1024),
     (helper, "BATCH_BYTES", 1024),
     (_sending, "_CHUNK_BYTES", CHUNK_BYTES),
@@ -109,10 +114,14 @@ class Cluster:
     def having(self, role):
         return [host for host in self.hosts.values() if host.role == role]
 
+    def relayers_of(self, rack):
+        return [relayer_name(rack, number) for number in range(self.setup.relayers)]
+
     def add_rack(self, nodes):
         rack = f"rack{len(self._nodes_made)}"
         self._nodes_made[rack] = 0
-        self._add(f"{rack}-relayer", "relayer", rack)
+        for name in self.relayers_of(rack):
+            self._add(name, "relayer", rack)
         return [self.add_node(rack) for _ in range(nodes)]
 
     def add_node(self, rack):
@@ -205,15 +214,16 @@ class Cluster:
         stripe_bytes = geometry.Geometry.for_code(profile.k, code.subpacketization).stripe_bytes
         racks = [
             {
-                "name": relayer.rack,
-                "relayer_address": relayer.name,
+                "name": rack,
+                "relayer_address": self.relayers_of(rack)[0],
+                "more_relayer_addresses": self.relayers_of(rack)[1:],
                 "nodes": [
                     {"name": node.name, "rack": node.rack, "address": node.name}
                     for node in self.having("node")
-                    if node.rack == relayer.rack
+                    if node.rack == rack
                 ],
             }
-            for relayer in self.having("relayer")
+            for rack in dict.fromkeys(relayer.rack for relayer in self.having("relayer"))
         ]
         stored = {f: getattr(profile, f) for f in ("racks", "nodes_per_rack", "k", "helpers", "family")}
         own = {

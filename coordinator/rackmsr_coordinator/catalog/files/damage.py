@@ -80,6 +80,13 @@ def summarize(db: Connection, down: Collection[int], tolerated: int) -> Summary:
     return Summary(counts, degraded, lost)
 
 
+def is_at_least(db: Connection, down: Collection[int], count: int) -> bool:
+    """Whether so many shards are missing, at a cost in proportion to that number."""
+    found = unreadable(down)
+    query = select(found.c.segment).where(state_of(found.c.segment).in_(KEPT))
+    return db.scalar(query.offset(count - 1).limit(1)) is not None
+
+
 def beyond_repair(db: Connection, down: Collection[int], tolerated: int, limit: int) -> list[int]:
     """Segments that miss more shards than the code tolerates."""
     found = unreadable(down)
@@ -100,10 +107,15 @@ def correct_dates(db: Connection) -> None:
     db.execute(update(shards).where(shards.c.damaged_at > now(db)).values(damaged_at=now(db)))
 
 
+def latest(db: Connection) -> float | None:
+    found: float | None = db.scalar(select(func.max(shards.c.damaged_at)).where(shards.c.damaged_at > 0))
+    return found
+
+
 def latest_before(db: Connection, moment: float) -> float | None:
     """When damage was last found before this moment."""
-    latest: float | None = db.scalar(_LATEST, {"moment": moment})
-    return latest
+    found: float | None = db.scalar(_LATEST, {"moment": moment})
+    return found
 
 
 _OF_OWNER = (

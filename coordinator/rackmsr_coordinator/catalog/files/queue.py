@@ -83,17 +83,17 @@ def claim_these(db: Connection, coordinator: str, serials: Sequence[int]) -> lis
     return free
 
 
-def claim(db: Connection, coordinator: str) -> list[int]:
-    """Take some of the unclaimed segments that miss the most shards."""
+def claim(db: Connection, coordinator: str, busy: Collection[int] = ()) -> list[int]:
+    """Take some of the segments that miss the most shards, other than those it is `busy` with."""
     size = select(segments.c.shard_bytes).where(segments.c.serial == queue.c.segment).scalar_subquery()
     free = or_(lapsed(queue.c.claimed_until, LEASE_SECONDS), queue.c.claimed_by == coordinator)
     head = (
         select(queue.c.segment, queue.c.missing, size)
         .where(free)
         .order_by(queue.c.missing.desc(), queue.c.segment.desc())
-        .limit(_BATCH_SEGMENTS)
+        .limit(_BATCH_SEGMENTS + len(busy))
     )
-    rows = db.execute(head, {"now": now(db)}).all()
+    rows = [row for row in db.execute(head, {"now": now(db)}) if row.segment not in busy][:_BATCH_SEGMENTS]
     taken: list[int] = []
     total = 0
     for serial, missing, shard_bytes in rows:
@@ -118,12 +118,13 @@ def renew(db: Connection, coordinator: str, until: float) -> None:
     db.execute(_RENEW, {"by": coordinator, "until": until})
 
 
-def finish(db: Connection, coordinator: str) -> None:
+def finish(db: Connection, coordinator: str, serials: Sequence[int]) -> None:
     """Targets that did not become shards may hold files all the same, also those of an earlier claimant."""
-    mine = select(segments.c.id).join(queue, queue.c.segment == segments.c.serial)
-    left = loose_files.c.segment_id.in_(mine.where(queue.c.claimed_by == coordinator))
+    mine = queue.c.claimed_by == coordinator, queue.c.segment.in_(serials)
+    ids = select(segments.c.id).join(queue, queue.c.segment == segments.c.serial).where(*mine)
+    left = loose_files.c.segment_id.in_(ids)
     loose.move(db, left & (loose_files.c.state == LooseState.TARGET), LooseState.COPY)
-    db.execute(delete(queue).where(queue.c.claimed_by == coordinator))
+    db.execute(delete(queue).where(*mine))
 
 
 def load(db: Connection, serials: Sequence[int]) -> list[Task]:
