@@ -1,4 +1,4 @@
-"""One interface over the three ways in: the native client, S3, and Swift's HTTP."""
+"""One interface over the ways in: the native client, S3, and the peers' HTTP."""
 
 import http.client
 import json
@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Protocol
 
+from benchmarks.peers.seaweed import COLLECTION
 from rackmsr import Client
 from rackmsr_deploy.folder import Folder
 from tests.harness import RunningCluster
@@ -79,6 +80,10 @@ def swift_door(address: str) -> Http:
     return door
 
 
+def seaweed_door(address: str) -> Http:
+    return Http(address, lambda _, key: f"/{COLLECTION}/{key}")
+
+
 def presigner(address: str, cluster: Path, bucket: str) -> Callable[[str, str], str]:
     """From a method and a key to the path and query of a request to the cluster's gateway."""
     import boto3
@@ -103,7 +108,10 @@ def presigner(address: str, cluster: Path, bucket: str) -> Callable[[str, str], 
 
 
 def s3_door(cluster: RunningCluster) -> Http:
-    """With presigned URLs, so that it is driven by the same HTTP client as the peers."""
-    cluster.client.buckets.create("s3")
+    """With presigned URLs, so that it is driven by the same HTTP client as the peers.
+
+    Its keys are those of `Native`.
+    """
+    cluster.client.buckets.create("bench")
     address = cluster.address("gateway")
-    return Http(address, presigner(address, cluster.dir, "s3"))
+    return Http(address, presigner(address, cluster.dir, "bench"))

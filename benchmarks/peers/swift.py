@@ -1,4 +1,4 @@
-"""OpenStack Swift as the peer: 12 + 6 with ISA-L, six object servers of three devices, on loopback.
+"""OpenStack Swift as a peer: 12 + 6 with ISA-L, six object servers of three devices, on loopback.
 
 It runs at its best: no authentication, no request logs, and none of its auditors or replicators.
 """
@@ -7,19 +7,17 @@ import configparser
 import os
 import pwd
 import shutil
-import signal
 import socket
 import subprocess
 import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from tests.harness import wait_until
+from benchmarks.peers.servers import HOST, Servers, await_port, free_ports
 
-HOST = "127.0.0.1"
 _SERVERS, _DEVICES = 6, 3
 _PARTITION_POWER = 6
 _PASS_SECONDS = 1800
@@ -32,14 +30,13 @@ sys.exit(importlib.import_module(sys.argv.pop(1)).main())
 """
 
 
-class Swift:
+class Swift(Servers):
     def __init__(self, root: Path, log_port: int) -> None:
-        self._root = root
+        super().__init__(root)
         self._log_port = log_port
         self._user = pwd.getpwuid(os.getuid()).pw_name
         self._objects = [f"object{number}" for number in range(_SERVERS)]
-        self._ports = _free_ports([*self._objects, "account", "container", "proxy", "memcached"])
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._ports = free_ports([*self._objects, "account", "container", "proxy", "memcached"])
         self.address = f"{HOST}:{self._ports['proxy']}"
         self.device = root / "object0" / "disk0"
 
@@ -62,7 +59,7 @@ class Swift:
         port = str(self._ports["memcached"])
         self._spawn("memcached", ["memcached", "-u", self._user, "-l", HOST, "-p", port, "-U", "0"])
         for name, number in self._ports.items():
-            wait_until(lambda number=number: _is_open(number), 120, f"Swift's {name}")
+            await_port(number, f"Swift's {name}")
 
     def reconstruct(self) -> None:
         """One pass of every server's reconstructor."""
@@ -78,14 +75,6 @@ class Swift:
     def wipe_device(self) -> None:
         shutil.rmtree(self.device)
         self.device.mkdir()
-
-    def stop(self, *names: str) -> None:
-        for name in names or list(self._processes):
-            process = self._processes.pop(name)
-            if process.poll() is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
-                process.wait()
 
     def _build_ring(self, kind: str, servers: list[str], devices: int) -> None:
         with warnings.catch_warnings(action="ignore"):  # Its dependencies warn of their own age.
@@ -143,14 +132,6 @@ class Swift:
         arguments = [self._root, module, self._root / f"{configuration}.conf", "--verbose", *flags]
         return self._spawn(name, [sys.executable, "-P", "-W", "ignore", "-c", _LAUNCHER, *arguments])
 
-    def _spawn(self, name: str, command: list) -> subprocess.Popen[bytes]:
-        with (self._root / f"{name}.log").open("ab") as log:
-            process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
-            )
-        self._processes[name] = process
-        return process
-
 
 @contextmanager
 def running_swift() -> Iterator[Swift]:
@@ -167,13 +148,3 @@ def running_swift() -> Iterator[Swift]:
             yield swift
         finally:
             swift.stop()
-
-
-def _free_ports(names: list[str]) -> dict[str, int]:
-    with ExitStack() as stack:
-        return {name: stack.enter_context(socket.create_server((HOST, 0))).getsockname()[1] for name in names}
-
-
-def _is_open(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex((HOST, port)) == 0

@@ -1,0 +1,1 @@
+"""The other stores that `benchmarks.store` runs."""
