@@ -48,8 +48,9 @@ def _fill(db: Connection, count: int) -> None:
         text(f"{each} INSERT INTO {segments} SELECT {values} FROM n"),
         {"descriptor": bytes(_DESCRIPTOR_BYTES)},
     )
-    columns = "deleted, key, number, size, etag, modified_ns, holder, owner, version, stored_bytes, shadowed"
-    values = f"false, {key}, i, 12000, 'etag', 1, i / 4000 + 1, {name}, :version, 100, false"
+    columns = "deleted, hidden, marker, key, number, first_number, size, etag, modified_ns, holder, "
+    columns += "owner, version, stored_bytes, shadowed"
+    values = f"false, false, false, {key}, i, i, 12000, 'etag', 1, i / 4000 + 1, {name}, :version, 100, false"
     db.execute(
         text(f"{each} INSERT INTO records ({columns}) SELECT {values} FROM n"), {"version": bytes(100)}
     )

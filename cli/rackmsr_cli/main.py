@@ -30,6 +30,7 @@ _COMMANDS = {
     "pack": "repairs",
     "fault": "lifecycle",
     "plan": "plan",
+    "key": "keys",
     "node": "membership",
     "rack": "membership",
     "rebalance": "membership",

@@ -7,6 +7,10 @@ from functools import partial
 
 from rackmsr_coordinator.api.admin import AdminService
 from rackmsr_coordinator.api.batches import BatchService
+from rackmsr_coordinator.api.keyring import Keyring
+from rackmsr_coordinator.api.listings import ListingService
+from rackmsr_coordinator.api.permissions import Permissions
+from rackmsr_coordinator.api.settings import SettingsService
 from rackmsr_coordinator.api.store import StoreService
 from rackmsr_coordinator.api.uploads import UploadService
 from rackmsr_coordinator.background import Background
@@ -34,11 +38,13 @@ from rackmsr_coordinator.reports.status import Reporter
 from rackmsr_coordinator.scheme import Scheme, describe_profile
 from rackmsr_coordinator.upkeep.collector import Collector
 from rackmsr_coordinator.upkeep.copy_judge import CopyJudge
+from rackmsr_coordinator.upkeep.expirer import Expirer
 from rackmsr_coordinator.upkeep.pack_writer import PackWriter
 from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.recovery import Recovery
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
+from rackmsr_proto.access import Tokens
 from rackmsr_proto.errors import NoSpace, RackmsrError
 from rackmsr_proto.rpc.meter import COORDINATOR, Meter, Tally
 from rackmsr_proto.rpc.peers import Peers
@@ -52,7 +58,13 @@ _LAST_HEARTBEAT_SECONDS = 2.0
 
 @asynccontextmanager
 async def coordinating(
-    settings: Settings, scheme: Scheme, catalog: Database, peers: Peers, clock: Clock, randomness: Randomness
+    settings: Settings,
+    tokens: Tokens,
+    scheme: Scheme,
+    catalog: Database,
+    peers: Peers,
+    clock: Clock,
+    randomness: Randomness,
 ) -> AsyncIterator[Handlers]:
     """Background work goes on during the block."""
     name, own, profile, spawn = settings.name, settings.coordinator, scheme.profile, peers.spawn
@@ -110,10 +122,15 @@ async def coordinating(
 
     budget, metrics = Budget(clock), Metrics(name, clock)
     reporter = Reporter(name, scheme, catalog, roster, jobs, budget, peers, clock)
+    expirer = Expirer(scheme, catalog, roster, leases, committer, recorder, clock, randomness)
+    listings = ListingService(catalog, roster, recorder)
+    keyring = Keyring(tokens.client, scheme, roster, listings, committer, clock, randomness)
+    permissions = Permissions(tokens, keyring)
     services = (
-        StoreService(
-            catalog, roster, writes, reads, committer, recorder, budget, scheme.geometry, randomness, spawn
-        ),
+        listings,
+        keyring,
+        SettingsService(roster, reads, listings, committer, budget, randomness, expirer.wake),
+        StoreService(catalog, roster, writes, reads, committer, budget, scheme.geometry, randomness, spawn),
         BatchService(roster, reads, committer, budget, randomness),
         UploadService(catalog, roster, writes, reads, committer, clock, randomness),
         AdminService(
@@ -145,11 +162,13 @@ async def coordinating(
         packer,
         backlog,
         changes,
+        expirer,
         jobs,
         clock,
     ).start()
     try:
-        yield metrics.timed({method: h for service in services for method, h in service.handlers().items()})
+        handlers = {method: h for service in services for method, h in service.handlers().items()}
+        yield metrics.timed(permissions.enforced(handlers))
     finally:
         for task in tasks:
             task.cancel()

@@ -13,6 +13,7 @@ from rackmsr_coordinator.members.leases import HEARTBEAT_SECONDS, Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.upkeep.collector import Collector
+from rackmsr_coordinator.upkeep.expirer import Expirer
 from rackmsr_coordinator.upkeep.packer import Packer
 from rackmsr_coordinator.upkeep.reconciler import Reconciler
 from rackmsr_coordinator.upkeep.scrubber import Scrubber
@@ -45,6 +46,7 @@ class Background:
         packer: Packer,
         backlog: Backlog,
         changes: Changes,
+        expirer: Expirer,
         jobs: Jobs,
         clock: Clock,
     ) -> None:
@@ -59,6 +61,7 @@ class Background:
         self._packer = packer
         self._backlog = backlog
         self._changes = changes
+        self._expirer = expirer
         self._jobs = jobs
         self._clock = clock
         self._started = self._clock.monotonic()
@@ -71,6 +74,8 @@ class Background:
             self._repeat("the collection of garbage", self._collect, 600),
             self._repeat("the upkeep of journals", self._record, 300),
             self._repeat("packing", self._pack, 600, self._backlog.rest),
+            self._repeat("the count of time", self._expirer.count_time, 300),
+            self._repeat("expiry", self._expirer.apply_rules, 86_400, self._expirer.rest),
         )
         return list(map(asyncio.create_task, loops))
 

@@ -2,9 +2,17 @@
 
 import hmac
 import re
+from typing import NamedTuple
 
 _ID = "SK[0-9A-F]{18}"
 _TOKEN = re.compile(rf"({_ID})\.[0-9a-f]{{64}}")
+
+
+class Tokens(NamedTuple):
+    """The two that open everything at a coordinator."""
+
+    client: str
+    cluster: str
 
 
 def key_id(client_token: str, seed: bytes) -> str:

@@ -71,6 +71,10 @@ class Unreachable(Unavailable):
     """No answer came, so a write may or may not have taken effect."""
 
 
+class Overtaken(Unavailable):
+    """What a change was worked out from is no longer so. A coordinator then starts again."""
+
+
 class PeerFault(RackmsrError):
     """A failure inside the cluster, with the node, relayer or shard to blame."""
 
@@ -96,6 +100,7 @@ _KINDS: tuple[type[RackmsrError], ...] = (
     DataLoss,
     Unavailable,
     Unreachable,
+    Overtaken,
 )
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 _NO_ANSWER = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED)

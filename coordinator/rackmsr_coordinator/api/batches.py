@@ -13,7 +13,7 @@ from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.budget import Budget
 from rackmsr_coordinator.objects.reading import Found, Reads
 from rackmsr_proto import limits
-from rackmsr_proto.errors import InvalidArgument, RackmsrError, brief
+from rackmsr_proto.errors import InvalidArgument, RackmsrError
 from rackmsr_proto.keys import check_key
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
@@ -63,7 +63,7 @@ class BatchService:
         return await self._write(request.deletes, prepare, "deleted", request.ByteSize())
 
     async def get(self, request: pb.Keys) -> pb.Outcomes:
-        _check_count(request.keys)
+        checks.check_count(request.keys)
         most = min(len(request.keys) * limits.SMALL_OBJECT_BYTES, 2 * limits.BUNDLE_BYTES)
         async with self._budget.share(2 * most):
             await self._roster.require_catalog()
@@ -74,14 +74,14 @@ class BatchService:
                 if (result := refusal or next(found, None)) is None:
                     break
                 reply.outcomes.append(
-                    _of_error(result) if isinstance(result, RackmsrError) else _of_found(result)
+                    checks.outcome_of(result) if isinstance(result, RackmsrError) else _of_found(result)
                 )
             return reply
 
     async def _write(
         self, requests: Sequence[T], prepare: Callable[[T], Change], verb: str, size: int
     ) -> pb.Outcomes:
-        _check_count(requests)
+        checks.check_count(requests)
         async with self._budget.share(_COPIES * size):
             prepared = [_attempt(prepare, request) for request in requests]
             changes = [each for each in prepared if isinstance(each, Change)]
@@ -91,15 +91,10 @@ class BatchService:
         log.info("%s %d objects", verb, sum(not isinstance(each, RackmsrError) for each in results))
         return pb.Outcomes(
             outcomes=[
-                _of_error(each) if isinstance(each, RackmsrError) else pb.Outcome(info=each)
+                checks.outcome_of(each) if isinstance(each, RackmsrError) else pb.Outcome(info=each)
                 for each in results
             ]
         )
-
-
-def _check_count(requests: Sequence[object]) -> None:
-    if len(requests) > limits.PAGE_ENTRIES:
-        raise InvalidArgument(f"a batch holds at most {limits.PAGE_ENTRIES:,} keys, not {len(requests):,}")
 
 
 def _attempt(function: Callable[[T], Result], argument: T) -> Result | RackmsrError:
@@ -107,10 +102,6 @@ def _attempt(function: Callable[[T], Result], argument: T) -> Result | RackmsrEr
         return function(argument)
     except RackmsrError as error:
         return error
-
-
-def _of_error(error: RackmsrError) -> pb.Outcome:
-    return pb.Outcome(error=type(error).__name__, message=brief(error))
 
 
 def _of_found(found: Found) -> pb.Outcome:

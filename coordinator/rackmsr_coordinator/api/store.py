@@ -13,27 +13,24 @@ from rackmsr_coordinator.api import checks
 from rackmsr_coordinator.api.checks import object_info
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.files import damage, segments
-from rackmsr_coordinator.catalog.keys import entries, listing
-from rackmsr_coordinator.catalog.keys.commits import Change
+from rackmsr_coordinator.catalog.keys import entries
 from rackmsr_coordinator.journal.committer import Committer
-from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.budget import Budget, Share
 from rackmsr_coordinator.objects.reading import Reads
 from rackmsr_coordinator.objects.spool import Spool
 from rackmsr_coordinator.objects.writing import Writes
 from rackmsr_proto import limits
-from rackmsr_proto.errors import InvalidArgument, NotFound, PreconditionFailed, Unavailable
+from rackmsr_proto.errors import InvalidArgument, PreconditionFailed, Unavailable
 from rackmsr_proto.frames import Frame, pack
 from rackmsr_proto.geometry import Geometry
-from rackmsr_proto.keys import check_key, check_text, quote
+from rackmsr_proto.keys import check_key, quote
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.chores import Spawn
 from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
-from rackmsr_proto.v1.storage_pb2 import Condition, Version
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +50,6 @@ class StoreService:
         writes: Writes,
         reads: Reads,
         committer: Committer,
-        recorder: Recorder,
         budget: Budget,
         geometry: Geometry,
         randomness: Randomness,
@@ -64,7 +60,6 @@ class StoreService:
         self._writes = writes
         self._reads = reads
         self._committer = committer
-        self._recorder = recorder
         self._budget = budget
         self._geometry = geometry
         self._spawn = spawn
@@ -76,11 +71,7 @@ class StoreService:
             methods.PUT_ONCE: self.put_once,
             methods.GET: self.get,
             methods.STAT: self.stat,
-            methods.LIST: self.list_objects,
             methods.DELETE: self.delete,
-            methods.CREATE_BUCKET: self.create_bucket,
-            methods.DELETE_BUCKET: self.delete_bucket,
-            methods.LIST_BUCKETS: self.list_buckets,
         }
 
     async def put_once(self, frame: PutFrame) -> pb.ObjectInfo:
@@ -95,9 +86,9 @@ class StoreService:
         check_key(request.key)
         async with self._budget.share(_WINDOW_MESSAGES * limits.PIECE_BYTES) as share:
             await self._roster.require_catalog()
-            found = await self._reads.find(request.key)
+            found = await self._reads.find(request.key, request.version_id)
             version = found.version
-            if request.version not in (0, version.number):
+            if request.version not in (0, found.record.first_number):
                 raise PreconditionFailed(
                     f"{quote(request.key)} was replaced while it was read. Read it again"
                 )
@@ -132,7 +123,7 @@ class StoreService:
     async def stat(self, request: pb.Key) -> pb.ObjectInfo:
         check_key(request.key)
         await self._roster.require_catalog()
-        record, version, _ = await self._reads.describe(request.key)
+        record, version, _ = await self._reads.describe(request.key, request.version_id)
         down, incarnations = self._roster.down(), self._roster.incarnations()
 
         def count_missing(db: Connection) -> int:
@@ -148,53 +139,13 @@ class StoreService:
 
         return object_info(version, await self._catalog.read(count_missing))
 
-    async def list_objects(self, request: pb.ListRequest, namespace: str = "") -> pb.ListReply:
-        check_text(request.prefix, "prefix")
-        check_text(request.start_after, "start key")
-        check_text(request.delimiter, "delimiter")
-        await self._roster.require_catalog()
-        limit = checks.page_size(request.limit)
-
-        def look_up(db: Connection) -> tuple[pb.ListReply, list[int]]:
-            return listing.page(db, request, limit, namespace), listing.awaited(
-                db, namespace + request.prefix
-            )
-
-        page, awaited = await self._catalog.read(look_up)
-        await self._recorder.await_recorded(awaited)
-        return page
-
     async def delete(self, request: pb.DeleteRequest) -> Empty:
         check_key(request.key)
-        await self._commit(checks.deletion(request.key, request, self._randomness))
-        log.info("deleted %s", quote(request.key))
-        return Empty()
-
-    async def create_bucket(self, request: pb.BucketRequest) -> Empty:
-        check_key(request.name)
-        version = Version(key=listing.BUCKETS + request.name)
-        verdict_id = checks.verdict_id(request.write_id, version.key, self._randomness)
-        await self._roster.require_catalog(retry=request.retry)
-        try:
-            await self._committer.commit(Change(verdict_id, version, Condition(absent=True), request.retry))
-        except PreconditionFailed:
-            raise PreconditionFailed(f"the bucket {quote(request.name)} exists already") from None
-        return Empty()
-
-    async def delete_bucket(self, request: pb.BucketRequest) -> Empty:
-        check_key(request.name)
-        try:
-            await self._commit(checks.deletion(listing.BUCKETS + request.name, request, self._randomness))
-        except NotFound:
-            raise NotFound(f"there is no bucket {quote(request.name)}") from None
-        return Empty()
-
-    async def list_buckets(self, request: pb.ListRequest) -> pb.ListReply:
-        return await self.list_objects(request, listing.BUCKETS)
-
-    async def _commit(self, change: Change) -> None:
+        change = checks.deletion(request.key, request, self._randomness)
         await self._roster.require_catalog(retry=change.retry)
         await self._committer.commit(change)
+        log.info("deleted %s", quote(request.key))
+        return Empty()
 
     async def _make_room(self, share: Share, held: int, frame: PutFrame) -> None:
         """What a put works with needs no shedding: it drains to the nodes by itself."""

@@ -27,6 +27,9 @@ from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
 from rackmsr_proto.v1.storage_pb2 import Version
 
+# That of SHA-512 in base 64, the longest. The record of 10,000 parts must still fit a message.
+_CHECKSUM_LENGTH = 88
+
 
 class UploadService:
     def __init__(
@@ -90,8 +93,8 @@ class UploadService:
         info = await self._committer.commit(change)
         if change.refusal:  # It is a repeat, and the upload's attributes have passed to the object.
             with suppress(RackmsrError):
-                current = (await self._reads.describe(request.key)).version
-                if current.number == info.version:
+                record, current, _ = await self._reads.describe(request.key, info.version_id)
+                if record.first_number == info.version:
                     info.attributes.CopyFrom(current.attributes)
         return info
 
@@ -165,5 +168,7 @@ def _join_parts(
         version.size += part.size
         version.extents.extend(part.extents)
         version.spans.extend(part.spans)
+        checksum = next((part.attributes.checksums.get(name, "") for name in request.checksums), "")
+        version.parts.add(number=wanted.number, size=part.size, checksum=checksum[:_CHECKSUM_LENGTH])
     if len(version.extents) > limits.SEGMENTS_PER_OBJECT:
         raise InvalidArgument(f"an object may have at most {limits.SEGMENTS_PER_OBJECT:,} segments")

@@ -48,7 +48,9 @@ def _copy(old: Connection, new: Connection) -> int:
         if (serial := table.autoincrement_column) is not None and new.dialect.name == "postgresql":
             sequence = func.pg_get_serial_sequence(table.name, serial.name)
             new.execute(select(func.setval(sequence, func.coalesce(func.max(serial), 1))))
-    return new.execute(select(func.count()).where(~schema.records.c.deleted)).scalar_one()
+    return new.execute(
+        select(func.count()).where(~schema.records.c.deleted, ~schema.records.c.hidden)
+    ).scalar_one()
 
 
 def _count(db: Connection, table: Table) -> int:

@@ -165,13 +165,20 @@ shards = Table(
     sqlite_with_rowid=False,
 )
 
-# The latest record of each key. Deletions lie apart from objects, so a listing never meets one.
+# The latest record of each key. Deletions and what is hidden lie apart, so a listing never meets them.
 records = Table(
     "records",
     metadata,
     Column("deleted", Boolean, primary_key=True),
+    # An old version, or a delete marker.
+    Column("hidden", Boolean, primary_key=True),
     Column("key", LargeBinary, primary_key=True),
     Column("number", BigInteger, nullable=False),
+    # The number of the write that made the version, which a change of its tags leaves as it is.
+    Column("first_number", BigInteger, nullable=False),
+    Column("marker", Boolean, nullable=False),
+    # The user's key, if that has versions and this is the current one, or the removal of one not long ago.
+    Column("head_of", LargeBinary),
     Column("size", BigInteger, nullable=False),
     Column("etag", Text, nullable=False),
     Column("modified_ns", BigInteger, nullable=False),
@@ -181,6 +188,8 @@ records = Table(
     # Where its bytes start there. Null if it has segments of its own, whose owner is given, or is a deletion.
     Column("start", BigInteger),
     Column("owner", LargeBinary),
+    # A serialized rackmsr.v1.Attributes with just those, for listings.
+    Column("checksums", LargeBinary),
     # A serialized rackmsr.v1.Version. Null if that is in its anchor's descriptor.
     Column("version", LargeBinary),
     # What it takes in its entry or pack.
@@ -191,6 +200,7 @@ records = Table(
     Column("found_in", BigInteger),
     _partial_index("records_by_entry", "entry", where="entry IS NOT NULL"),
     _partial_index("records_by_holder", "holder", where="holder IS NOT NULL"),
+    _partial_index("records_by_head", "head_of", where="head_of IS NOT NULL"),
     _partial_index("records_to_drop", "number", where=DROPPABLE),
     sqlite_with_rowid=False,
 )
@@ -274,6 +284,8 @@ uploads = Table(
     Column("id", LargeBinary, primary_key=True),
     Column("created_ns", BigInteger, nullable=False),
     Column("attributes", LargeBinary, nullable=False),
+    # The last number of any write when it was created. It is older than every later one.
+    Column("after_number", BigInteger, nullable=False, server_default="0"),
 )
 
 parts = Table(

@@ -33,7 +33,9 @@ _RECORD_BYTES = 96
 _TIGHT_BATCH_BYTES = 4096
 
 Answer = ObjectInfo | RackmsrError
-_Waiting = tuple[Change, asyncio.Future[Verdict]]
+# With the entries that it depends on, beside its own.
+_Decided = tuple[Verdict, tuple[int, ...]]
+_Waiting = tuple[Change, asyncio.Future[_Decided]]
 
 
 class Committer:
@@ -70,23 +72,27 @@ class Committer:
         """As `commit`, in this order, with each one's error in the place of its answer."""
         if any(change.makes_record and not change.version.deleted for change in changes):
             await self._backlog.await_room()
-        verdicts = await self._decide(changes)
+        decided = await self._decide(changes)
         if self._backlog.weight and all(
-            _is_crowded_out(c, v) for c, v in zip(changes, verdicts, strict=True)
+            _is_crowded_out(change, verdict) for change, (verdict, _) in zip(changes, decided, strict=True)
         ):
             await self._backlog.press()  # A pack takes far less room than the journals that it empties.
-            verdicts = await self._decide(changes)
+            decided = await self._decide(changes)
         unrecorded: dict[int | None, RackmsrError] = {}
-        for entry in dict.fromkeys(verdict.entry for verdict in verdicts):
+        awaited = [(verdict.entry, *others) for verdict, others in decided]
+        for entry in dict.fromkeys(entry for entries in awaited for entry in entries):
             try:
                 await self._recorder.await_recorded([entry])
             except RackmsrError as error:
                 unrecorded[entry] = error
-        return [_answer(c, v, unrecorded.get(v.entry)) for c, v in zip(changes, verdicts, strict=True)]
+        return [
+            _answer(change, verdict, next(filter(None, map(unrecorded.get, entries)), None))
+            for change, (verdict, _), entries in zip(changes, decided, awaited, strict=True)
+        ]
 
-    async def _decide(self, changes: Sequence[Change]) -> list[Verdict]:
+    async def _decide(self, changes: Sequence[Change]) -> list[_Decided]:
         loop = asyncio.get_running_loop()
-        verdicts: list[asyncio.Future[Verdict]] = [loop.create_future() for _ in changes]
+        verdicts: list[asyncio.Future[_Decided]] = [loop.create_future() for _ in changes]
         self._waiting.extend(zip(changes, verdicts, strict=True))
         if not self._running:
             self._running = True
@@ -118,6 +124,7 @@ class Committer:
 
     async def _carry(self, batch: Sequence[_Waiting]) -> None:
         roster, changes, recording = self._roster, [change for change, _ in batch], None
+        awaits: list[tuple[int, ...]] = [()] * len(batch)
         try:
             if self._find_obstacles(changes):
                 await roster.check()  # Nor is any refused on old news.
@@ -126,7 +133,7 @@ class Committer:
             circumstances = Circumstances(
                 self._clock.time_ns(), roster.highest_number(), roster.down(), *quorum
             )
-            verdicts, number, payload, marks = await self._catalog.write(
+            verdicts, awaits, number, payload, marks = await self._catalog.write(
                 commits.commit, changes, circumstances
             )
             self._backlog.grown_to(marks.backlog)
@@ -136,9 +143,9 @@ class Committer:
         except Exception as error:
             log.exception("a commit failed")
             verdicts = [Verdict.refused(Unreachable(f"internal error ({type(error).__name__})"))] * len(batch)
-        for (_, future), verdict in zip(batch, verdicts, strict=True):
+        for (_, future), verdict, others in zip(batch, verdicts, awaits, strict=True):
             if not future.done():
-                future.set_result(verdict)
+                future.set_result((verdict, others))
         if recording:
             await asyncio.wait([recording])
 

@@ -11,7 +11,7 @@ from xxhash import xxh3_64_intdigest
 from rackmsr_codec import Code
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.files import segments
-from rackmsr_coordinator.catalog.keys import records
+from rackmsr_coordinator.catalog.keys import names, records, versions
 from rackmsr_coordinator.catalog.keys.records import Latest
 from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.leases import Leases
@@ -55,24 +55,25 @@ class Reads:
         self._small = small
         self._tally = tally
 
-    async def describe(self, key: str) -> Found:
+    async def describe(self, key: str, version_id: str = "", *, or_marker: bool = False) -> Found:
         """Without the contents."""
-        found, awaits = (await self._catalog.look_up(_look_up, [key]))[0]
-        await self._recorder.await_recorded([awaits])
-        if found is None:
-            raise records.not_found(key)
+        names.join(key, version_id)  # Refused here, so that it does not fail the look-ups beside it.
+        found, awaits = await self._catalog.look_up(_look_up_version, key, version_id)
+        await self._recorder.await_recorded(awaits)
+        if found is None or (found.record.marker and not or_marker):
+            raise records.not_found(key, version_id)
         return found
 
-    async def find(self, key: str) -> Found:
+    async def find(self, key: str, version_id: str = "") -> Found:
         """A small object's record may move at any time, so a read that fails looks whether it has."""
-        found = await self.describe(key)
+        found = await self.describe(key, version_id)
         for looks in range(1, _LOOKS + 1):
             if found.record.start is None:
                 break
             contents = checked(found.version, (await self._small.read([found.record]))[found.record.key])
             if not isinstance(contents, RackmsrError):
                 return found._replace(contents=contents)
-            before, found = found, await self.describe(key)
+            before, found = found, await self.describe(key, version_id)
             if looks == _LOOKS or found.record == before.record:
                 raise contents
         return found
@@ -85,7 +86,7 @@ class Reads:
                 break
             looked_up.append((found, awaits))
             size += found.record.size if found and found.record.start is not None else 0
-        await self._recorder.await_recorded(awaits for _, awaits in looked_up)
+        await self._recorder.await_recorded(entry for _, awaits in looked_up for entry in awaits)
         small = {f.record.key: f.record for f, _ in looked_up if f and f.record.start is not None}
         read = await self._small.read(list(small.values()))
 
@@ -107,7 +108,7 @@ class Reads:
         return _one_ahead(stripes) if end - start > limits.PIECE_BYTES else stripes
 
     async def _read_in_turn(self, version: Version, start: int, end: int) -> Stripes:
-        offset, key = 0, version.key
+        offset, key = 0, names.split(version.key)[0]
         for extent in version.extents:
             low, high = max(start - offset, 0), min(end - offset, extent.size)
             offset += extent.size
@@ -128,18 +129,19 @@ def checked(version: Version, contents: Contents) -> Contents:
     return DataLoss(f"the stored bytes of {quote(version.key)} do not match the checksum from their put")
 
 
-def _look_up(db: Connection, keys: Sequence[str]) -> list[tuple[Found | None, int | None]]:
-    """Each key's object if it has one, and the entry that the answer depends on."""
-    current = records.load(db, {key.encode() for key in keys})
-    return [
-        (None, None)
-        if (each := current.get(key.encode())) is None
-        else (
-            None if each.record.deleted else Found(each.record, records.version_of(db, each.record)),
-            each.awaits,
-        )
-        for key in keys
-    ]
+def _look_up(db: Connection, keys: Sequence[str]) -> list[tuple[Found | None, tuple[int, ...]]]:
+    """Each key's object if it has one, and the entries that the answer depends on."""
+    heads = versions.heads(db, {key.encode() for key in keys})
+    return [(_found(db, head.object), head.awaits) for head in (heads[key.encode()] for key in keys)]
+
+
+def _look_up_version(db: Connection, key: str, version_id: str) -> tuple[Found | None, tuple[int, ...]]:
+    head = versions.find(db, key, version_id)
+    return _found(db, head.version), head.awaits
+
+
+def _found(db: Connection, record: Latest | None) -> Found | None:
+    return Found(record, records.version_of(db, record)) if record else None
 
 
 async def _one_ahead(stripes: Stripes) -> Stripes:

@@ -196,7 +196,7 @@ class Packer:
         moved = await self._writer.move(Sources(entries=numbers), self._scheme.write_quorum)
         self._backlog.weight = (await self._catalog.read(marks.load)).backlog
         self._last_empty = self._clock.monotonic()
-        return sum(not (record.deleted or record.key.startswith(b"\0")) for record in moved)
+        return sum(not (record.deleted or record.marker or record.key.startswith(b"\0")) for record in moved)
 
     def _voided_everywhere(self) -> int:
         """Zero while some node, in reach or not, may hold anything."""

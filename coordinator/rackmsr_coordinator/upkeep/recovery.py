@@ -13,7 +13,7 @@ from rackmsr_coordinator.catalog.files import orphans
 from rackmsr_coordinator.catalog.files.loose import File
 from rackmsr_coordinator.catalog.files.segments import Shard
 from rackmsr_coordinator.catalog.keys import adoption, packs
-from rackmsr_coordinator.catalog.keys.listing import AFTER_ALL
+from rackmsr_coordinator.catalog.keys.names import AFTER_ALL
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members import placement

@@ -14,6 +14,8 @@ REQUEST_ID = "x-request-id"
 
 # Sent with every call made in this context, and written in every log line.
 request_id: ContextVar[str] = ContextVar("request_id", default="")
+# The token that the call being served came with.
+credential: ContextVar[str] = ContextVar("credential", default="")
 
 Options = list[tuple[str, int | str]]
 

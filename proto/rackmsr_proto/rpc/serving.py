@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError, Message
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from rackmsr_proto import limits
+from rackmsr_proto import access, limits
 from rackmsr_proto.errors import InvalidArgument, RackmsrError, Unauthenticated, Unreachable, to_status
 from rackmsr_proto.rpc import channels, tls
 from rackmsr_proto.rpc.methods import Method, serialize
@@ -77,6 +77,8 @@ class _Gate(grpc.aio.ServerInterceptor):
         self._name = settings.name
         files = filter(None, (settings.cluster_token_file, settings.coordinator.client_token_file))
         self._accepted = [channels.bearer(channels.read_token(file)).encode() for file in files]
+        file = settings.coordinator.client_token_file
+        self._client_token = file and channels.read_token(file)
 
     async def intercept_service(
         self,
@@ -85,7 +87,13 @@ class _Gate(grpc.aio.ServerInterceptor):
     ) -> Any:
         headers: dict[str, Any] = dict(details.invocation_metadata or ())
         offered = headers.get(channels.AUTHORIZATION, "").encode(errors="replace")
-        if not any(hmac.compare_digest(offered, accepted) for accepted in self._accepted):
+        channels.credential.set(token := offered.decode().removeprefix(channels.bearer("")))
+        if not any(hmac.compare_digest(offered, accepted) for accepted in self._accepted) and not (
+            # The coordinator's own handlers see to what a scoped key may do, and whether it still exists.
+            self._client_token
+            and details.method.startswith("/rackmsr.")
+            and access.bearer_of(self._client_token, token)
+        ):
             problem = "is not one that it accepts" if offered else "is missing"
             return _refusal(Unauthenticated(f"the server refused the call: the credential {problem}"))
         if (addressee := headers.get(channels.ADDRESSEE, self._name)) != self._name:

@@ -16,6 +16,7 @@ from rackmsr_coordinator.journal import backlog
 from rackmsr_coordinator.repair import orders
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import geometry, limits
+from rackmsr_proto.access import Tokens
 from rackmsr_proto.names import relayer_name
 from rackmsr_proto.rpc import streams
 from rackmsr_proto.rpc.chores import Chores
@@ -33,6 +34,7 @@ from tests.simulator.world.network import BlockingLine, Network, Port
 from tests.simulator.world.scheduler import Clock, Process
 
 CHUNK_BYTES = 1024
+TOKENS = Tokens("client", "cluster")
 # Sizes shrink, so that a few kilobytes make many messages, stripes and segments. No time is changed.
 _SIZES = [
     (geometry, "PAGE_BYTES", 128),
@@ -146,12 +148,12 @@ class Cluster:
         host.outages -= 1
         self._boot(host)
 
-    def client(self, name):
+    def client(self, name, token=TOKENS.client):
         rng = self._rng_for(f"machine {name}")
         process = self._new_process(name, rng)
         names = [host.name for host in self.having("coordinator")]
         rng.shuffle(names)
-        lines = {each: BlockingLine(self.network, process, each) for each in names}
+        lines = {each: BlockingLine(self.network, process, each, token) for each in names}
         client = Client.__new__(Client)
         client._use(Transport(lines, _CLIENT_RETRY_SECONDS, Clock(self._scheduler), rng))
         return client
@@ -206,7 +208,9 @@ class Cluster:
             settings = Settings(name=host.name, cluster_id=_CLUSTER_ID)
             return _serving(Node.start(settings, Mount(host.disk, process), peers, host.clock, randomness))
         session = Session(self.catalog, process, host.clock)
-        return coordinating(self._settings(host.name), self.scheme, session, peers, host.clock, randomness)
+        return coordinating(
+            self._settings(host.name), TOKENS, self.scheme, session, peers, host.clock, randomness
+        )
 
     def _settings(self, name):
         setup, code = self.setup, _code(self.setup.profile)

@@ -8,6 +8,7 @@ from functools import partial
 
 import grpc
 
+from rackmsr_proto.rpc import channels
 from rackmsr_proto.rpc.methods import serialize
 
 _UNAVAILABLE = grpc.StatusCode.UNAVAILABLE
@@ -147,6 +148,7 @@ class Call:
         self.requests = Pipe(network, caller.name, name)
         self.replies = Pipe(network, name, caller.name)
         self.silent_looks = 0
+        self.token = ""
         # How long its handler runs on after the caller has gone.
         self.cancel_lag = network.latency()
         self._network = network
@@ -254,6 +256,7 @@ class Call:
 
     async def _serve(self, raw):
         context = _Context(self)
+        channels.credential.set(self.token)
         with suppress(_Aborted):
             reply = await self.callee.behaviours[self.method](
                 self._incoming() if raw is None else raw, context
@@ -322,7 +325,8 @@ class _Line:
 class BlockingLine:
     """The product's `BlockingLine`. As in gRPC, a thread of its own reads a stream of requests."""
 
-    def __init__(self, network, process, name):
+    def __init__(self, network, process, name, token=""):
+        self._token = token
         self._network = network
         self._process = process
         self._name = name
@@ -330,6 +334,7 @@ class BlockingLine:
     def invoke(self, method, request, timeout):
         first = None if method.request_streams else request
         call = self._network.start(self._process, self._name, method, first, timeout)
+        call.token = self._token
         if method.request_streams:
             self._network.scheduler.thread(self._feed, call, request)
         return _Replies(self._process, call) if method.reply_streams else self._process.wait_for(call)

@@ -116,6 +116,10 @@ def _set_gone(db: Connection, serials: Sequence[int]) -> None:
     # The deletions that were kept because of these may now be dropped.
     cast = shadows.c.holder.in_(serials)
     freed = records.c.key.in_(select(shadows.c.key).where(cast))
-    db.execute(update(records).where(records.c.deleted.in_([True]), freed).values(shadowed=False))
+    db.execute(
+        update(records)
+        .where(records.c.deleted.in_([True]), records.c.hidden.in_([False]), freed)
+        .values(shadowed=False)
+    )
     db.execute(delete(shadows).where(cast))
     db.execute(delete(packs).where(packs.c.segment.in_(serials)))

@@ -10,7 +10,7 @@ from rackmsr_coordinator.catalog.files import damage, orphans
 from rackmsr_coordinator.catalog.files import segments as segment_rows
 from rackmsr_coordinator.catalog.files.orphans import BATCH, ORPHANED
 from rackmsr_coordinator.catalog.files.segments import Stored
-from rackmsr_coordinator.catalog.keys import entries, packs, records, uploads, verdicts
+from rackmsr_coordinator.catalog.keys import entries, names, packs, records, uploads, verdicts, versions
 from rackmsr_coordinator.catalog.keys.records import Latest
 from rackmsr_coordinator.catalog.keys.verdicts import Verdict
 from rackmsr_coordinator.catalog.schema import UNRECORDED, SegmentState, ShardState, copies, segments
@@ -111,7 +111,15 @@ def adopt_anchor(db: Connection, serial: int, era: int, down: Collection[int]) -
         return True
     version = anchor.message.version
     key, ids = version.key.encode(), {anchor.id, *(extent.segment_id for extent in version.extents)}
-    facts = (version.deleted, key, version.number, version.size, version.etag, version.modified_ns)
+    facts = (
+        version.deleted,
+        key,
+        version.number,
+        version.number,
+        version.size,
+        version.etag,
+        version.modified_ns,
+    )
     new = Latest(*facts, None, serial, None, None if version.deleted else anchor.owner, None, 1, found_in=era)
     old = records.load(db, [key]).get(key)
     if old and version.number <= old.record.number:
@@ -131,7 +139,7 @@ def adopt_anchor(db: Connection, serial: int, era: int, down: Collection[int]) -
         ):
             return False
     olds = [old.record] if old else []
-    records.swap(db, olds, [new])
+    versions.replace(db, olds, [new])
     records.retire(db, olds, None)
     if not version.deleted:
         segment_rows.commit(db, ids, SegmentState.LIVE, version.key)
@@ -146,14 +154,18 @@ def conclude(db: Connection) -> None:
 
 
 def count_found(db: Connection, era: int) -> dict[bool, int]:
-    """By whether they are deletions. Buckets are left out."""
-    found = (record_table.c.found_in == era) & (record_table.c.key >= b"\x01")
+    """By whether they are deletions. The store's own keys are left out."""
+    found = (
+        (record_table.c.found_in == era)
+        & (record_table.c.key >= names.FIRST_USER_KEY)
+        & ~record_table.c.marker
+    )
     query = select(record_table.c.deleted, func.count()).where(found).group_by(record_table.c.deleted)
     return {False: 0, True: 0} | {deleted: count for deleted, count in db.execute(query)}  # noqa: C416
 
 
 def incomplete_keys(db: Connection, down: Collection[int], tolerated: int, limit: int) -> list[str]:
-    lost = [key.decode() for key in orphans.keys_with_lost_segments(db, limit)]
+    lost = [names.users(key).decode() for key in orphans.keys_with_lost_segments(db, limit)]
     return [*lost, *records.keys_in(db, damage.beyond_repair(db, down, tolerated, limit), limit)]
 
 
@@ -167,18 +179,18 @@ def _adopt(
         if old is None or old.number < new.number:
             current[new.key] = new._replace(found_in=era)
             _claim_segments(db, new)
-            records.retire(db, [old] if old else [], new.entry)
+            records.retire(db, [records.outdated_by(old, new)] if old else [], new.entry)
         elif old.number > new.number:
             records.cast_shadows(db, [new])
             if new.owner:
                 _discard_unclaimed(db, [e.segment_id for e in records.version_of(db, new).extents], old.entry)
         elif is_better_than(old):
-            current[new.key] = new._replace(found_in=old.found_in)
+            current[new.key] = old.moved_to(new)
             records.cast_shadows(db, [old])
         else:
             records.cast_shadows(db, [new])
     changed = [key for key, record in current.items() if record is not stored.get(key)]
-    records.swap(db, [stored[key] for key in changed if key in stored], [current[key] for key in changed])
+    versions.replace(db, [stored[key] for key in changed if key in stored], [current[key] for key in changed])
 
 
 def _claim_segments(db: Connection, record: Latest) -> None:
@@ -196,7 +208,10 @@ def _claim_segments(db: Connection, record: Latest) -> None:
     row = {"key": record.key, "owner": record.owner, "state": SegmentState.LOST.value}
     if unknown := [{"id": which, **row} for which in ids if which not in states]:
         db.execute(insert(segments), unknown)
-    uploads.close(db, version.key, record.owner)
+    uploads.close(db, names.split(version.key)[0], record.owner)
+    if version.first_number:  # In format 1, the last segment has the record from before this change of tags.
+        anchors = (each for each in segment_rows.by_ids(db, ids[-1:]) if each.message.HasField("version"))
+        records.cast_shadows(db, [record._replace(holder=each.serial) for each in anchors])
 
 
 def _discard_unclaimed(db: Connection, ids: Collection[bytes], outdated_by: int | None) -> None:

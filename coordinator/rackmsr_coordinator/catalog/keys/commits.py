@@ -8,15 +8,16 @@ from sqlalchemy import Connection
 
 from rackmsr_coordinator.catalog import marks
 from rackmsr_coordinator.catalog.files import segments as segment_rows
-from rackmsr_coordinator.catalog.keys import entries, records, uploads, verdicts
-from rackmsr_coordinator.catalog.keys.records import Current, Latest
+from rackmsr_coordinator.catalog.keys import entries, listing, names, records, uploads, verdicts
+from rackmsr_coordinator.catalog.keys.draft import Draft
+from rackmsr_coordinator.catalog.keys.records import Latest
 from rackmsr_coordinator.catalog.keys.verdicts import Verdict
 from rackmsr_coordinator.catalog.marks import Marks
 from rackmsr_coordinator.catalog.schema import SegmentState
-from rackmsr_proto.errors import PreconditionFailed, RackmsrError, Unavailable
+from rackmsr_proto.errors import Overtaken, PreconditionFailed, RackmsrError, Unavailable
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import quote
-from rackmsr_proto.v1.storage_pb2 import Condition, Entry, Record, Version
+from rackmsr_proto.v1.storage_pb2 import BucketSettings, Condition, Record, Version
 
 
 @dataclass(eq=False)
@@ -34,6 +35,14 @@ class Change:
     # It completes the upload `owner`, or is this part of it.
     completes: bool = False
     part: int = 0
+    # Of a deletion or an amendment: the version that it means, if not the current one.
+    version_id: str = ""
+    # Of a deletion, as in its request.
+    always_mark: bool = False
+    # It is a changed copy of the record with this number, or zero if there was none. `version` has its time.
+    amends: int | None = None
+    # It was decided on from what the key and its bucket held when this was the last number.
+    as_of: int | None = None
     # Its bytes are yet to come. This only asks whether it is refused already.
     is_probe: bool = False
     # Found before the commit, to be the verdict unless there is one.
@@ -60,6 +69,8 @@ class Circumstances(NamedTuple):
 class Committed(NamedTuple):
     # One for each change. That of a probe which passed has no outcome.
     verdicts: list[Verdict]
+    # For each, the entries to be recorded before it is told, beside the verdict's own.
+    awaits: list[tuple[int, ...]]
     # The entry that the journals are to record, if any write took effect.
     number: int | None
     payload: bytes
@@ -77,18 +88,18 @@ class _Commit:
         self._changes = changes
         self._circumstances = circumstances
         self._marks = marks.observe(db, circumstances.highest)
-        self._entry = Entry(number=self._marks.last_number + len(changes))
-        self._contents = bytearray()
-        self._stored = records.load(db, {change.version.key.encode() for change in changes})
-        self._current = dict(self._stored)
-        self._outdated: list[Latest] = []
+        keys = {change.version.key for change in changes}
+        self._draft = Draft(db, keys, self._marks.last_number, len(changes))
+        # By key and `as_of`. Its own changes do not overtake those who decided then.
+        self._is_unchanged: dict[tuple[str, int], bool] = {}
 
     def run(self) -> Committed:
-        db, entry = self._db, self._entry
+        db, draft = self._db, self._draft
         known = verdicts.load(db, {change.verdict_id for change in self._changes})
         given: dict[bytes, Verdict] = {}
-        told = []
+        told, awaits = [], []
         for change in self._changes:
+            awaits.append(self._grounds(change))
             earlier = given.get(change.verdict_id) or known.get(change.verdict_id) or Verdict(None)
             verdict, is_final = (earlier, True) if earlier.outcome is not None else self._decide(change)
             told.append(verdict)
@@ -96,53 +107,89 @@ class _Commit:
             if kept != earlier:
                 given[change.verdict_id] = kept
         verdicts.save(db, given, known, self._marks.last_number)
-        if not entry.index.records:
-            return Committed(told, None, b"", self._marks)
+        if not draft.entry.index.records:
+            return Committed(told, awaits, None, b"", self._marks)
+        payload, after = entries.add(db, draft.finish(), self._marks)
+        return Committed(told, awaits, draft.entry.number, payload, after)
 
-        changed = [key for key, current in self._current.items() if current is not self._stored.get(key)]
-        olds = [self._stored[key].record for key in changed if key in self._stored]
-        records.swap(db, olds, [self._current[key].record for key in changed])
-        records.retire(db, self._outdated, entry.number)
-        entry.contents = bytes(self._contents)
-        payload, after = entries.add(db, entry, self._marks)
-        return Committed(told, entry.number, payload, after)
+    def _grounds(self, change: Change) -> tuple[int, ...]:
+        """A key's state can rest on several records: the removals of its versions, and its bucket's."""
+        head, bucket = self._draft.head(change.version.key), self._draft.bucket(change.version.key)
+        own = head.record.entry if head.record and not head.has_versions else None
+        return (*(entry for entry in head.awaits if entry != own), *bucket.awaits)
 
     def _decide(self, change: Change) -> tuple[Verdict, bool]:
         """The answer, and whether it holds for every try."""
-        current = self._current.get(change.version.key.encode())
-        old = current.record if current and not current.record.deleted else None
-        awaits = current.awaits if current else None
+        key = change.version.key
+        target = self._draft.version(key, change.version_id)
+        old = target.version if change.version_id else target.object
+        awaits = target.record.entry if target.record and target.record.entry in target.awaits else None
         if change.completes and old and (old.owner, old.etag) == (change.owner, change.version.etag):
             return Verdict.done(records.version_of(self._db, old), awaits), True  # An identical repeat.
+        if not self._is_up_to_date(change, old):
+            return Verdict.refused(Overtaken(f"{quote(key)} was changed meanwhile")), False
         if refusal := change.refusal or self._refusal(change, old):
             return Verdict.refused(refusal, awaits), change.refusal_is_final
         if change.is_probe:
             return Verdict(None), False
         try:
-            missing_shards = self._count_missing_shards(change)
+            missing_shards = 0 if change.amends is not None else self._count_missing_shards(change)
         except Unavailable as error:
             return Verdict.refused(error), False
         if change.obstacle:
             return Verdict.refused(change.obstacle), False
-        version = change.version
-        version.modified_ns = self._circumstances.modified_ns
+        if not change.amends:
+            change.version.modified_ns = self._circumstances.modified_ns
         if change.part:
-            uploads.add_part(self._db, change.owner, change.part, version)
-            return Verdict.done(version, None, missing_shards), True
-        self._install(change, current)
-        return Verdict.done(version, self._entry.number, missing_shards), True
+            uploads.add_part(self._db, change.owner, change.part, change.version)
+            return Verdict.done(change.version, None, missing_shards), True
+        return Verdict.done(self._install(change, old), self._draft.entry.number, missing_shards), True
+
+    def _is_up_to_date(self, change: Change, old: Latest | None) -> bool:
+        if change.amends is not None:
+            return change.amends == (old.number if old else 0)
+        if change.as_of is None:
+            return True
+        key, bucket = change.version.key, self._draft.bucket(change.version.key).record
+        if (key, change.as_of) not in self._is_unchanged:
+            self._draft.flush()
+            # Deletions up to `voided` may have been forgotten.
+            last = max(listing.last_change(self._db, key), self._marks.voided)
+            self._is_unchanged[key, change.as_of] = last <= change.as_of
+        return self._is_unchanged[key, change.as_of] and bucket is not None and bucket.number <= change.as_of
 
     def _refusal(self, change: Change, old: Latest | None) -> RackmsrError | None:
-        key, condition = change.version.key, change.condition
+        key, condition, deletes = change.version.key, change.condition, change.version.deleted
         if (change.part or change.completes) and not uploads.is_open(self._db, key, change.owner):
             return uploads.not_found(key)
         if old is None:
-            return records.not_found(key) if change.version.deleted or condition.etag else None
+            marks_anyway = change.always_mark and self._adds_marker(change)
+            if (deletes and not marks_anyway) or condition.etag or condition.version:
+                return records.not_found(key, change.version_id)
+            return None
         if condition.absent:
             return PreconditionFailed(f"{quote(key)} exists already")
         if condition.etag and condition.etag != old.etag:
             return PreconditionFailed(f"{quote(key)} has the ETag {old.etag}, not {quote(condition.etag)}")
+        if condition.version not in (0, old.first_number):
+            return PreconditionFailed(f"{quote(key)} has been replaced")
+        if (
+            deletes
+            and key.startswith(names.BUCKETS)
+            and self._draft.settings(self._draft.head(key)).versioning
+        ):
+            self._draft.flush()
+            if listing.holds_anything(self._db, bucket := key.removeprefix(names.BUCKETS)):
+                return PreconditionFailed(f"the bucket {quote(bucket)} is versioned, and is not empty")
         return None
+
+    def _versioning(self, key: str) -> int:
+        """Versions are never overwritten, not even if a recovery has missed the settings of their bucket."""
+        setting = self._draft.settings(self._draft.bucket(key)).versioning
+        return setting or (BucketSettings.SUSPENDED if self._draft.head(key).has_versions else 0)
+
+    def _adds_marker(self, change: Change) -> bool:
+        return change.version.deleted and not change.version_id and bool(self._versioning(change.version.key))
 
     def _count_missing_shards(self, change: Change) -> int:
         """Raises Unavailable unless every segment has its quorum as things are now."""
@@ -161,18 +208,30 @@ class _Commit:
             )
         return sum(circumstances.shards - count for _, count in found.values())
 
-    def _install(self, change: Change, current: Current | None) -> None:
-        version, entry = change.version, self._entry
-        version.number = self._marks.last_number + 1 + len(entry.index.records)
-        record = Record(version=version, owner=change.owner, verdict_id=change.verdict_id)
-        if change.contents:
-            record.start = len(self._contents)
-            self._contents += change.contents
-        entry.index.records.append(record)
-        ids = (extent.segment_id for extent in version.extents)
-        segment_rows.commit(self._db, ids, SegmentState.LIVE, version.key)
+    def _install(self, change: Change, old: Latest | None) -> Version:
+        """Returns what the verdict is to describe."""
+        key, draft = change.version.key, self._draft
+        change.version.number = draft.next_number
+        record = Record(version=change.version, owner=change.owner, verdict_id=change.verdict_id)
+        version = record.version
+        if old and (change.version_id or change.amends):
+            version.key = old.key.decode()
+        elif self._versioning(key) == BucketSettings.ENABLED:
+            version.key = names.join(key, names.version_id(version.number))
+        if self._adds_marker(change):
+            version.deleted, version.marker = False, True
+        elif version.deleted and old:
+            version.marker = old.marker
+        if old and change.amends:
+            version.first_number = old.first_number
+        if (lifecycle := version.bucket.lifecycle).rules and not lifecycle.since_number:
+            lifecycle.since_number, lifecycle.since_ns = version.number, self._circumstances.modified_ns
+        draft.add(record, change.contents)
+        if change.amends is None:
+            ids = (extent.segment_id for extent in version.extents)
+            segment_rows.commit(self._db, ids, SegmentState.LIVE, version.key)
         if change.completes:
-            uploads.close(self._db, version.key, change.owner)
-        if current:
-            self._outdated.append(current.record)
-        self._current[version.key.encode()] = Current(Latest.of(record, entry=entry.number), entry.number)
+            uploads.close(self._db, key, change.owner)
+        for decided in [each for each in self._is_unchanged if each[0] == key and each[1] != change.as_of]:
+            self._is_unchanged[decided] = False
+        return version

@@ -126,7 +126,7 @@ def install(
     for old, new in moves:
         if (found := current.get(old.key)) and (found.number, found.home) == (old.number, old.home):
             olds.append(found)
-            news.append(new._replace(shadowed=found.shadowed, found_in=found.found_in))
+            news.append(found.moved_to(new))
         else:
             outdated.append(new)
     records.swap(db, olds, news)

@@ -2,9 +2,10 @@
 
 from sqlalchemy import Connection, delete, func, select, tuple_
 
+from rackmsr_coordinator.catalog import marks
 from rackmsr_coordinator.catalog.database import batches, upsert
 from rackmsr_coordinator.catalog.files import segments as segment_rows
-from rackmsr_coordinator.catalog.keys.listing import AFTER_ALL
+from rackmsr_coordinator.catalog.keys.names import AFTER_ALL
 from rackmsr_coordinator.catalog.schema import SegmentState, parts, segments, uploads
 from rackmsr_proto.errors import NotFound
 from rackmsr_proto.keys import quote
@@ -22,6 +23,7 @@ def create(db: Connection, upload: Upload) -> None:
         "id": bytes.fromhex(upload.upload_id),
         "created_ns": upload.created_ns,
         "attributes": upload.attributes.SerializeToString(),
+        "after_number": marks.load(db).last_number,
     }
     db.execute(upsert(db, uploads).values(row).on_conflict_do_nothing())
 
@@ -36,6 +38,11 @@ def find(db: Connection, key: str, upload_id: bytes) -> Upload:
 
 def count_older(db: Connection, moment_ns: int) -> int:
     return db.execute(select(func.count()).where(uploads.c.created_ns < moment_ns)).scalar_one()
+
+
+def after_number(db: Connection, upload: Upload) -> int:
+    this = (uploads.c.key == upload.key.encode()) & (uploads.c.id == bytes.fromhex(upload.upload_id))
+    return db.scalar(select(uploads.c.after_number).where(this)) or 0
 
 
 def is_open(db: Connection, key: str, upload_id: bytes) -> bool:

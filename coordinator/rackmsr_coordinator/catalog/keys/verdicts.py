@@ -7,6 +7,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 from xxhash import xxh3_128_digest
 
 from rackmsr_coordinator.catalog.database import batches
+from rackmsr_coordinator.catalog.keys import names
 from rackmsr_coordinator.catalog.schema import verdicts
 from rackmsr_proto.errors import RackmsrError, from_name
 from rackmsr_proto.v1.storage_pb2 import Version
@@ -34,7 +35,9 @@ class Verdict(NamedTuple):
             size=version.size,
             etag=version.etag,
             modified_ns=version.modified_ns,
-            version=version.number,
+            version=version.first_number or version.number,
+            version_id=names.split(version.key)[1],
+            delete_marker=version.marker,
             missing_shards=missing_shards,
         )
         return cls(Outcome(info=info), entry)

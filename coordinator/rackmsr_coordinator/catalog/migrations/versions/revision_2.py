@@ -10,7 +10,10 @@ revision = "2"
 down_revision = "1"
 
 _ROW_NUMBER = BigInteger().with_variant(Integer, "sqlite")
-_RECORD = "deleted, key, number, size, etag, modified_ns, holder, owner, stored_bytes, shadowed"
+_RECORD = (
+    "deleted, hidden, marker, key, number, first_number, size, etag, modified_ns, holder, owner, "
+    "stored_bytes, shadowed"
+)
 
 
 def _partial_index(name: str, table: str, columns: list[str], condition: str) -> None:
@@ -23,6 +26,7 @@ def upgrade() -> None:
     _carry_over_versions()
     _change_segments()
     op.add_column("nodes", sa.Column("unknown_records", Boolean, nullable=False, server_default=sa.false()))
+    op.add_column("uploads", sa.Column("after_number", BigInteger, nullable=False, server_default="0"))
     op.execute("INSERT INTO loose_files SELECT node, segment_id, position, 'trash', 0 FROM trash")
     op.drop_table("trash")
 
@@ -32,15 +36,16 @@ def _create_tables() -> None:
     create_table("marks", {}, dict.fromkeys(marks, BigInteger))
     create_table(
         "records",
-        {"deleted": Boolean, "key": LargeBinary},
-        dict.fromkeys(["number", "size", "modified_ns", "stored_bytes"], BigInteger)
-        | {"etag": Text, "shadowed": Boolean},
+        {"deleted": Boolean, "hidden": Boolean, "key": LargeBinary},
+        dict.fromkeys(["number", "first_number", "size", "modified_ns", "stored_bytes"], BigInteger)
+        | {"etag": Text, "shadowed": Boolean, "marker": Boolean},
         dict.fromkeys(["entry", "holder", "start", "found_in"], BigInteger)
-        | {"owner": LargeBinary, "version": LargeBinary},
+        | dict.fromkeys(["head_of", "owner", "checksums", "version"], LargeBinary),
         sqlite_with_rowid=False,
     )
     _partial_index("records_by_entry", "records", ["entry"], "entry IS NOT NULL")
     _partial_index("records_by_holder", "records", ["holder"], "holder IS NOT NULL")
+    _partial_index("records_by_head", "records", ["head_of"], "head_of IS NOT NULL")
     _partial_index(
         "records_to_drop", "records", ["number"], "deleted AND holder IS NOT NULL AND NOT shadowed"
     )
@@ -88,7 +93,8 @@ def _carry_over_versions() -> None:
     )
     op.execute(
         f"INSERT INTO records ({_RECORD}) "
-        "SELECT false, key, version, size, etag, modified_ns, anchor, write_id, 0, false FROM objects"
+        "SELECT false, false, false, key, version, version, size, etag, modified_ns, anchor, write_id, "
+        "0, false FROM objects"
     )
     # Only a key's last word is a record. Earlier tombstones are garbage.
     op.execute(
@@ -99,7 +105,7 @@ def _carry_over_versions() -> None:
     )
     op.execute(
         f"INSERT INTO records ({_RECORD}) "
-        "SELECT true, key, version, 0, '', version, serial, NULL, 1, false "
+        "SELECT true, false, false, key, version, version, 0, '', version, serial, NULL, 1, false "
         "FROM segments WHERE state = 'tombstone'"
     )
     # As packs that are nearly all waste, they are the first to be compacted.
