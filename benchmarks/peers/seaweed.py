@@ -1,6 +1,6 @@
 """SeaweedFS as a peer: a master, one volume server and a filer, on loopback and with telemetry off.
 
-A put is one plain copy, synced. Reed-Solomon 10 + 4 comes later, when an operator asks, and here all its shards
+A put is one plain copy, synced. Reed-Solomon 10 + 4 comes later, when an operator asks. Here all its shards
 lie on the one server: 4.48 refuses to copy them between servers on loopback. It has no authentication.
 """
 
@@ -22,6 +22,7 @@ from tests.harness import wait_until
 COLLECTION = "bench"
 _ROLES = ("master", "volume", "filer")
 _SHELL_SECONDS = 300
+_EMPTY_VOLUME_BYTES = 8
 _WEED = Path(sys.executable).with_name("weed")
 
 
@@ -47,8 +48,14 @@ class Seaweed(Servers):
             expect(hosts <= {HOST, f"::ffff:{HOST}"}, f"SeaweedFS keeps to loopback: {hosts}")
 
     def encode(self) -> None:
-        self._shell(f"lock; ec.encode -collection={COLLECTION} -fullPercent=0 -quietFor=0s -force; unlock")
-        expect(self.lost_files() and not self._files("dat"), "SeaweedFS has only shards left")
+        def is_encoded() -> bool:
+            """It passes over a volume until a heartbeat has told the master that there is something in it."""
+            self._shell(
+                f"lock; ec.encode -collection={COLLECTION} -fullPercent=0 -quietFor=0s -force; unlock"
+            )
+            return all(file.stat().st_size <= _EMPTY_VOLUME_BYTES for file in self._files("dat"))
+
+        wait_until(is_encoded, 120, "SeaweedFS has only shards left")
         self._await_shards()
 
     def lost_files(self) -> list[Path]:

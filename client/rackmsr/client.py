@@ -10,6 +10,8 @@ from typing import IO, TYPE_CHECKING, Self
 from rackmsr import _batches, results
 from rackmsr._channel import GrpcLine
 from rackmsr._convert import convert
+from rackmsr._direct.doors import Doors
+from rackmsr._direct.grpc_dialer import GrpcDialer
 from rackmsr._files import replacing
 from rackmsr._gathering import Gatherer
 from rackmsr._sending import Data, LateChecksums, send
@@ -44,6 +46,8 @@ class Client:
 
     `coordinators` is "HOST:PORT", several of them with commas, or a list. When one stops answering,
     the call moves to the next, and goes round for `retry_seconds`. `ca_file` turns on TLS.
+    Large gets take their bytes from the nodes if they can, unless `direct_reads` is false or
+    $RACKMSR_DIRECT_READS is 0.
     """
 
     def __init__(
@@ -53,6 +57,7 @@ class Client:
         token: str,
         ca_file: str | os.PathLike[str] | None = None,
         retry_seconds: float = _RETRY_SECONDS,
+        direct_reads: bool = True,
     ) -> None:
         addresses = coordinators.split(",") if isinstance(coordinators, str) else coordinators
         if not (token.isascii() and token.isprintable()):
@@ -62,7 +67,9 @@ class Client:
         if not addresses or not all(address.rpartition(":")[2].isdigit() for address in addresses):
             raise InvalidArgument(f"a coordinator's address is HOST:PORT, not {','.join(addresses)!r}")
         lines = {address: GrpcLine(address, token, ca) for address in dict.fromkeys(addresses)}
-        self._use(Transport(lines, retry_seconds, SYSTEM_CLOCK, SYSTEM_RANDOMNESS))
+        is_direct = direct_reads and os.environ.get("RACKMSR_DIRECT_READS") != "0"
+        doors = Doors(GrpcDialer(ca), SYSTEM_CLOCK) if is_direct else None
+        self._use(Transport(lines, retry_seconds, SYSTEM_CLOCK, SYSTEM_RANDOMNESS, doors))
 
     def _use(self, transport: Transport) -> None:
         self._transport = transport
@@ -73,7 +80,11 @@ class Client:
 
     @classmethod
     def open(
-        cls, folder: str | os.PathLike[str] | None = None, *, retry_seconds: float = _RETRY_SECONDS
+        cls,
+        folder: str | os.PathLike[str] | None = None,
+        *,
+        retry_seconds: float = _RETRY_SECONDS,
+        direct_reads: bool = True,
     ) -> Self:
         """Connect to the cluster that `rackmsr up` made in `folder`: by default $RACKMSR_DIR or .rackmsr."""
         root = Path(folder or os.environ.get("RACKMSR_DIR") or ".rackmsr")
@@ -88,7 +99,13 @@ class Client:
             raise InvalidArgument(f"cannot use {path} ({error!r}). `rackmsr up` writes it anew") from None
         if objection := origin.objection(root):
             raise Unavailable(objection)
-        return cls(coordinators, token=read_token(token_file), ca_file=ca_file, retry_seconds=retry_seconds)
+        return cls(
+            coordinators,
+            token=read_token(token_file),
+            ca_file=ca_file,
+            retry_seconds=retry_seconds,
+            direct_reads=direct_reads,
+        )
 
     def close(self) -> None:
         self._transport.close()

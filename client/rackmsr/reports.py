@@ -147,7 +147,7 @@ class RepairReport:
 
 @dataclass(frozen=True)
 class Flow:
-    """Bytes moved since the cluster was made. Each end is a rack's name or "coordinator"."""
+    """Bytes moved since the cluster was made. Each end is a rack's name, "coordinator" or "client"."""
 
     source: str
     destination: str
@@ -157,7 +157,8 @@ class Flow:
 
     @property
     def crosses_racks(self) -> bool:
-        return self.source != self.destination and "coordinator" not in (self.source, self.destination)
+        ends = self.source, self.destination
+        return self.operation != "get" and self.source != self.destination and "coordinator" not in ends
 
 
 @dataclass(frozen=True)

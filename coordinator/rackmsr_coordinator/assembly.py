@@ -26,6 +26,7 @@ from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.budget import Budget
+from rackmsr_coordinator.objects.direct import DirectReads
 from rackmsr_coordinator.objects.reading import Reads
 from rackmsr_coordinator.objects.segment_writer import SegmentWriters
 from rackmsr_coordinator.objects.small_reading import SmallReads
@@ -79,6 +80,7 @@ async def coordinating(
     roster = Roster(catalog, peers, clock, scheme)
     leases = Leases(name, own.address, catalog, meter, roster.highest_number)
     changes = Changes(profile, catalog, roster, clock)
+    direct = DirectReads(catalog, roster, peers.network, meter, clock, randomness)
     await roster.check()
 
     backlog, auditor = Backlog(), Auditor(catalog, roster)
@@ -130,12 +132,15 @@ async def coordinating(
         listings,
         keyring,
         SettingsService(roster, reads, listings, committer, budget, randomness, expirer.wake),
-        StoreService(catalog, roster, writes, reads, committer, budget, scheme.geometry, randomness, spawn),
+        StoreService(
+            catalog, roster, writes, reads, direct, committer, budget, scheme.geometry, randomness, spawn
+        ),
         BatchService(roster, reads, committer, budget, randomness),
         UploadService(catalog, roster, writes, reads, committer, clock, randomness),
         AdminService(
             roster,
             leases,
+            direct,
             reconciler,
             repairer,
             rebalancer,
@@ -172,6 +177,7 @@ async def coordinating(
     finally:
         for task in tasks:
             task.cancel()
+        await direct.count()
         await peers.close()
         # Saves the last counts, and hands this coordinator's claims over at once.
         with suppress(RackmsrError, TimeoutError):

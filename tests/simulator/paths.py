@@ -5,6 +5,8 @@ import inspect
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
+from rackmsr._direct.doors import Doors
+from rackmsr._direct.reading import DirectRead
 from rackmsr.reader import Reader
 from rackmsr_coordinator.catalog.files import damage, orphans, second_copies, trash
 from rackmsr_coordinator.catalog.keys import adoption, packs, records, verdicts
@@ -28,7 +30,11 @@ def _always(*_):
 PATHS = [
     ("a get decodes", SegmentReader, "_decode", _always),
     ("a get looks for nodes again", SegmentReader, "_look_again", _always),
-    ("a get resumes after a failover", Reader, "_resume", _always),
+    ("a get resumes through a coordinator", Reader, "_resume", _always),
+    ("a piece is read directly", DirectRead, "_take", _always),
+    ("a direct read renews its grants", DirectRead, "_renew", _always),
+    ("a client shuns a door", Doors, "shun", _always),
+    ("a client shuns all doors", Doors, "shun_all", _always),
     ("a get decodes columns of a pack", SegmentReader, "window", _always),
     ("a try is given an earlier verdict", verdicts, "load", lambda known, *_: known),
     ("a verdict is forgotten", verdicts, "forget", lambda count, *_: count),

@@ -78,8 +78,10 @@ def _purposes(flows: list[Flow]) -> "Table":
     totals: dict[str, list[int]] = {}
     for flow in flows:
         column = 0 if flow.crosses_racks else 1 if flow.source == flow.destination else 2
-        totals.setdefault(flow.operation, [0, 0, 0])[column] += flow.wire_bytes
-    grid = output.table("", ">Between racks", ">Inside racks", ">With the coordinator")
+        if flow.operation == "get" and "coordinator" not in (flow.source, flow.destination):
+            column = 3
+        totals.setdefault(flow.operation, [0, 0, 0, 0])[column] += flow.wire_bytes
+    grid = output.table("", ">Between racks", ">Inside racks", ">With the coordinator", ">With clients")
     for operation, counts in sorted(totals.items()):
         grid.add_row(operation, *(size(count) if count else "-" for count in counts))
     return grid

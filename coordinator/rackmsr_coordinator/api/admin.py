@@ -7,6 +7,7 @@ from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.add_and_drain import Changes
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
+from rackmsr_coordinator.objects.direct import DirectReads
 from rackmsr_coordinator.repair.rebalancer import Rebalancer
 from rackmsr_coordinator.repair.repairer import Repairer
 from rackmsr_coordinator.reports.metrics import Metrics
@@ -33,6 +34,7 @@ class AdminService:
         self,
         roster: Roster,
         leases: Leases,
+        direct: DirectReads,
         reconciler: Reconciler,
         repairer: Repairer,
         rebalancer: Rebalancer,
@@ -48,6 +50,7 @@ class AdminService:
     ) -> None:
         self._roster = roster
         self._leases = leases
+        self._direct = direct
         self._reconciler = reconciler
         self._repairer = repairer
         self._scrubber = scrubber
@@ -92,6 +95,7 @@ class AdminService:
         return await self._reporter.status(deadline - self._clock.monotonic())
 
     async def traffic(self, _: Empty) -> pb.TrafficReply:
+        await self._direct.count()
         with suppress(NoSpace):  # The latest counts then wait for room.
             await self._leases.heartbeat()
         return await self._reporter.traffic()

@@ -17,6 +17,7 @@ from rackmsr_coordinator.catalog.keys import entries
 from rackmsr_coordinator.journal.committer import Committer
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.objects.budget import Budget, Share
+from rackmsr_coordinator.objects.direct import DirectReads
 from rackmsr_coordinator.objects.reading import Reads
 from rackmsr_coordinator.objects.spool import Spool
 from rackmsr_coordinator.objects.writing import Writes
@@ -49,6 +50,7 @@ class StoreService:
         roster: Roster,
         writes: Writes,
         reads: Reads,
+        direct: DirectReads,
         committer: Committer,
         budget: Budget,
         geometry: Geometry,
@@ -59,6 +61,7 @@ class StoreService:
         self._roster = roster
         self._writes = writes
         self._reads = reads
+        self._direct = direct
         self._committer = committer
         self._budget = budget
         self._geometry = geometry
@@ -70,6 +73,7 @@ class StoreService:
             methods.PUT: self.put,
             methods.PUT_ONCE: self.put_once,
             methods.GET: self.get,
+            methods.RENEW: self._direct.renew,
             methods.STAT: self.stat,
             methods.DELETE: self.delete,
         }
@@ -86,7 +90,7 @@ class StoreService:
         check_key(request.key)
         async with self._budget.share(_WINDOW_MESSAGES * limits.PIECE_BYTES) as share:
             await self._roster.require_catalog()
-            found = await self._reads.find(request.key, request.version_id)
+            found = self._direct.held(request) or await self._reads.find(request.key, request.version_id)
             version = found.version
             if request.version not in (0, found.record.first_number):
                 raise PreconditionFailed(
@@ -108,9 +112,18 @@ class StoreService:
                 with share.idle():
                     yield pack(fields, [(found.contents or b"")[request.offset : end]])
                 return
-            read = partial(self._reads.read_range, version, end=end)
-            spool = Spool(read, range(request.offset, end), self._geometry, share, self._spawn)
             with self._reads.holding(found):
+                if request.direct and fields.length >= limits.DIRECT_BYTES:
+                    route = await self._direct.route(version, request.offset, end)
+                    if route.legs:
+                        fields.route.CopyFrom(route)
+                        with self._direct.holding(found, share) as hold:
+                            fields.hold = hold.name
+                            yield pack(fields)
+                            await hold.wait_until_forsaken()
+                        return
+                read = partial(self._reads.read_range, version, end=end)
+                spool = Spool(read, range(request.offset, end), self._geometry, share, self._spawn)
                 try:
                     while message := (parts := await spool.next()) and pack(fields, parts):
                         del parts  # They would keep what is shed alive.

@@ -1,8 +1,8 @@
 """Direct reads: holds a version for its reader, grants its shards, and counts what the nodes have sent."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from rackmsr_coordinator.catalog.database import Database
@@ -15,7 +15,6 @@ from rackmsr_coordinator.objects.budget import Share
 from rackmsr_coordinator.objects.reading import Found
 from rackmsr_proto import grants, limits
 from rackmsr_proto.errors import PeerFault, PreconditionFailed
-from rackmsr_proto.frames import pack
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.rpc.meter import CLIENT, Meter
 from rackmsr_proto.rpc.network import Network
@@ -24,7 +23,7 @@ from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1.direct_pb2 import Grant, Route
 from rackmsr_proto.v1.peer_pb2 import Door, ShardId
 from rackmsr_proto.v1.storage_pb2 import Extent, Version
-from rackmsr_proto.v1.store_pb2 import GetReply, GetRequest
+from rackmsr_proto.v1.store_pb2 import GetRequest
 
 # Of one route. Grants for more would expire before most readers came to them.
 _LEGS = 8
@@ -34,9 +33,20 @@ _HOLD_BYTES = 64 << 10
 _COUNTING_SECONDS = 1.0
 
 
-class _Hold(NamedTuple):
-    found: Found
-    is_used: asyncio.Event
+class Hold:
+    def __init__(self, name: bytes, found: Found, share: Share) -> None:
+        self.name = name
+        self.found = found
+        self.is_used = asyncio.Event()
+        self._share = share
+
+    async def wait_until_forsaken(self) -> None:
+        with suppress(TimeoutError):
+            while True:
+                with self._share.idle():
+                    async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
+                        await self.is_used.wait()
+                self.is_used.clear()
 
 
 class _Seen(NamedTuple):
@@ -62,7 +72,7 @@ class DirectReads:
         self._clock = clock
         self._randomness = randomness
         self._issuer = randomness.randrange(1 << 63)
-        self._holds: dict[bytes, _Hold] = {}
+        self._holds: dict[bytes, Hold] = {}
         self._seen: dict[Node, _Seen] = {}
         # Until when each node may send under a grant from here.
         self._granted: dict[Node, float] = {}
@@ -76,21 +86,16 @@ class DirectReads:
         hold.is_used.set()
         return hold.found
 
-    async def hold(self, found: Found, header: GetReply, share: Share) -> AsyncGenerator[bytes]:
-        """Sends the header, and lasts as long as its reader shows up. The caller is `holding` the version."""
-        header.hold = name = self._randomness.randbytes(16)
-        hold = self._holds[name] = _Hold(found, asyncio.Event())
+    @contextmanager
+    def holding(self, found: Found, share: Share) -> Iterator[Hold]:
+        """Requests can name the version during the block. The caller keeps it from being collected."""
+        hold = Hold(self._randomness.randbytes(16), found, share)
         share.shrink(_HOLD_BYTES + found.version.ByteSize())
+        self._holds[hold.name] = hold
         try:
-            yield pack(header)
-            with suppress(TimeoutError):
-                while True:
-                    with share.idle():
-                        async with asyncio.timeout(limits.CLIENT_IDLE_SECONDS):
-                            await hold.is_used.wait()
-                    hold.is_used.clear()
+            yield hold
         finally:
-            del self._holds[name]
+            del self._holds[hold.name]
 
     async def renew(self, request: GetRequest) -> Route:
         if not (found := self.held(request)):

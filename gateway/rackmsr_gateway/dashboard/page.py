@@ -52,6 +52,8 @@ class Page:
         for flow in traffic.flows:
             if "coordinator" in (flow.source, flow.destination):
                 totals["coordinator"] += flow.payload_bytes
+            elif flow.operation == "get":
+                totals["clients"] += flow.payload_bytes
             else:
                 totals["across" if flow.crosses_racks else "within"] += flow.payload_bytes
         return self._template.render(

@@ -33,7 +33,7 @@ def work_goes_on(cluster):
 
 def test_stalled_readers_give_way_and_lose_nothing(cluster):
     with ExitStack() as stack, ThreadPoolExecutor(32) as pool:
-        store = stack.enter_context(Client.open(cluster.dir))
+        store = stack.enter_context(Client.open(cluster.dir, direct_reads=False))
         readers = list(pool.map(lambda _: stack.enter_context(store.read("large")), range(STALLED)))
         work_goes_on(cluster)
         wait_until(

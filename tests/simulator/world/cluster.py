@@ -7,12 +7,14 @@ from functools import cache
 from unittest import mock
 
 from rackmsr import Client, RackmsrError, _sending
+from rackmsr._direct.doors import Doors
 from rackmsr._transport import Transport
 from rackmsr_codec import Code
 from rackmsr_coordinator.assembly import coordinating
 from rackmsr_coordinator.catalog.files import queue
 from rackmsr_coordinator.catalog.keys import records
 from rackmsr_coordinator.journal import backlog
+from rackmsr_coordinator.objects import direct
 from rackmsr_coordinator.repair import orders
 from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import geometry, limits
@@ -30,7 +32,7 @@ from rackmsr_server.relayer import helper
 from rackmsr_server.relayer.service import Relayer
 from tests.simulator.world.catalog import Catalog, Session
 from tests.simulator.world.disk import Disk, Mount
-from tests.simulator.world.network import BlockingLine, Network, Port
+from tests.simulator.world.network import BlockingLine, Dialer, Network, Port
 from tests.simulator.world.scheduler import Clock, Process
 
 CHUNK_BYTES = 1024
@@ -42,6 +44,8 @@ _SIZES = [
     (limits, "PIECE_BYTES", 2048),
     (limits, "SMALL_BYTES", 700),
     (limits, "SMALL_OBJECT_BYTES", 600),
+    (limits, "DIRECT_BYTES", 300),
+    (direct, "_LEGS", 2),
     (limits, "BUNDLE_BYTES", 1500),
     (limits, "STREAM_MEMORY_BYTES", 48 << 10),
     (node_disk, "_COUNTED_AT_ONCE", 12),
@@ -148,14 +152,16 @@ class Cluster:
         host.outages -= 1
         self._boot(host)
 
-    def client(self, name, token=TOKENS.client):
+    def client(self, name, token=TOKENS.client, *, direct_reads=True):
         rng = self._rng_for(f"machine {name}")
         process = self._new_process(name, rng)
         names = [host.name for host in self.having("coordinator")]
         rng.shuffle(names)
         lines = {each: BlockingLine(self.network, process, each, token) for each in names}
         client = Client.__new__(Client)
-        client._use(Transport(lines, _CLIENT_RETRY_SECONDS, Clock(self._scheduler), rng))
+        clock = Clock(self._scheduler)
+        doors = Doors(Dialer(self.network, process), clock) if direct_reads else None
+        client._use(Transport(lines, _CLIENT_RETRY_SECONDS, clock, rng, doors))
         return client
 
     def close(self):
@@ -165,7 +171,8 @@ class Cluster:
             process.dispose()
 
     def _add(self, name, role, rack="", disk=None):
-        host = self.hosts[name] = Host(name, role, Clock(self._scheduler), rack, disk)
+        clock = Clock(self._scheduler, uptime=self._rng_for(f"uptime {name}").randrange(100_000))
+        host = self.hosts[name] = Host(name, role, clock, rack, disk)
         self._boot(host)
         return host
 
@@ -206,6 +213,7 @@ class Cluster:
             return nullcontext(Relayer(host.name, host.rack, peers, host.clock).handlers())
         if host.role == "node":
             settings = Settings(name=host.name, cluster_id=_CLUSTER_ID)
+            peers.door_address = f"{host.name}:{host.lives}"
             return _serving(Node.start(settings, Mount(host.disk, process), peers, host.clock, randomness))
         session = Session(self.catalog, process, host.clock)
         return coordinating(

@@ -9,7 +9,7 @@ from functools import partial
 import grpc
 
 from rackmsr_proto.rpc import channels
-from rackmsr_proto.rpc.methods import serialize
+from rackmsr_proto.rpc.methods import FETCH, serialize
 
 _UNAVAILABLE = grpc.StatusCode.UNAVAILABLE
 # As the channels' options have it: keepalive ends a silent connection after two or three of these looks.
@@ -347,6 +347,34 @@ class BlockingLine:
             for request in requests:
                 self._process.wait_for(call.write(request))
             self._process.wait_for(call.done_writing())
+
+
+class Dialer:
+    """The product's `Dialer`."""
+
+    def __init__(self, network, process):
+        self._network = network
+        self._process = process
+
+    def fetch(self, source, request):
+        return _Fetch(self._process, self._network.start(self._process, source.node, FETCH, request, None))
+
+    def close(self):
+        pass
+
+
+class _Fetch:
+    def __init__(self, process, call):
+        self.cancel = call.give_up
+        self._process = process
+        self._call = call
+
+    def take(self, patience_seconds):
+        timer = self._process.call_later(patience_seconds, self.cancel)
+        try:
+            return next(_Replies(self._process, self._call), None)
+        finally:
+            timer.cancel()
 
 
 class _Replies:

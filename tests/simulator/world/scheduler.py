@@ -73,8 +73,9 @@ class Scheduler:
 class Clock:
     """One machine's."""
 
-    def __init__(self, scheduler):
+    def __init__(self, scheduler, uptime=0.0):
         self.offset = 0.0
+        self._uptime = uptime
         self.sleep = scheduler.sleep
         self._scheduler = scheduler
 
@@ -85,7 +86,7 @@ class Clock:
         return _EPOCH * 10**9 + round((self.offset + self._scheduler.now) * 1e9)
 
     def monotonic(self):
-        return self._scheduler.now
+        return self._uptime + self._scheduler.now
 
 
 class Dead(BaseException):
