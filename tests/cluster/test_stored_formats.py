@@ -10,6 +10,7 @@ import pytest
 from alembic import command, config
 from sqlalchemy import MetaData, insert, select, text
 
+from rackmsr.s3_calls import S3Calls
 from rackmsr_coordinator.catalog.engines import _create_engine, transact
 from rackmsr_server.node.identity import FOLDER_FORMAT
 from tests.harness import RunningCluster
@@ -180,3 +181,17 @@ def test_a_recovery_takes_both_formats_together(unsettled):
     unsettled.client.recover_catalog()
     assert list(unsettled.client.list()) == expected and len(expected) == 3
     assert unsettled.client.get("large") == b"now small"
+
+
+def test_objects_of_the_first_format_take_tags_and_keep_them_through_a_recovery(unsettled):
+    unsettled.up()
+    store, s3 = unsettled.client, S3Calls(unsettled.client)
+    for key in unsettled.described:
+        s3.set_tags(key, {"from": "format 1"})
+    store.pack()
+    lose_catalog(unsettled)
+    unsettled.up()
+    store.recover_catalog()
+    store.pack()
+    check_unsettled(unsettled)
+    assert store.stat("large").attributes.tags == {"from": "format 1"}

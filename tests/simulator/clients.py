@@ -4,6 +4,7 @@ import hashlib
 from contextlib import contextmanager, suppress
 
 from rackmsr import DataLoss, NoSpace, NotFound, PreconditionFailed, RackmsrError, Unreachable
+from tests.simulator import curators
 from tests.simulator.judge.model import Operation, Outcome, short
 from tests.simulator.judge.violations import Kind
 from tests.simulator.world.cluster import CHUNK_BYTES
@@ -121,9 +122,10 @@ class User:
         with suppress(RackmsrError), self._reading("list", keys) as saw:
             while not listed or after:
                 page = self._store.list_page(prefix, start_after=after, limit=limit)
-                saw |= {found.key: found.etag for found in page.objects}
-                listed.append([found.key for found in page.objects])
-                after = page.next_start_after
+                ours = [found for found in page.objects if found.key < curators.PREFIX]
+                saw |= {found.key: found.etag for found in ours}
+                listed.append([found.key for found in ours])
+                after = page.next_start_after if ours == page.objects else ""
             if (names := [name for page in listed for name in page]) != sorted(saw.keys() & keys):
                 self._run.violate(Kind.WRONG_ANSWER, f"the listing of {prefix!r} is {names}")
 

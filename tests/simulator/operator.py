@@ -54,6 +54,8 @@ class Operator:
                 if not self._run.catalog_is_whole or _asks_for_recovery(self.do("status")):
                     self.recover(discard_orphans=True)
                 self._tend_members()
+                if self._run.curators:
+                    self._run.curators.finish()
                 for upload in self.store.uploads.list_page().uploads:
                     self.store.uploads.abort(upload.key, upload.upload_id)
                 rest.check_status(self._run, self.do("status"))

@@ -11,6 +11,7 @@ from unittest import mock
 
 from tests.simulator import paths
 from tests.simulator.clients import KEYS, User
+from tests.simulator.curators import Curators
 from tests.simulator.faults import FAULTS, Strike
 from tests.simulator.judge import model, rest
 from tests.simulator.judge.tolerance import Tolerance
@@ -56,6 +57,7 @@ class Run:
         self.operator = Operator(self)
         # Looks at every key after a recovery, and at the end.
         self.auditor = User(self, "auditor")
+        self.curators = None
         # By (fault, path or answer; its name).
         self.counts = Counter()
         self.violations = []
@@ -95,6 +97,7 @@ class Run:
         for operation in self.history:
             by_key[operation.key].append(operation)
         self.violations += filter(None, map(model.judge, by_key.values()))
+        self.violations += self.curators.violations() if self.curators else ()
         self.violations.sort(key=lambda violation: violation.moment)
 
     def storms(self):
@@ -103,6 +106,9 @@ class Run:
             self.start(User(self, f"client{number}").work)
         self.start(User(self, "trickler").trickle)
         self.start(self.operator.look_after)
+        if setup.curators:
+            self.curators = Curators(self)
+            self.curators.start()
         for name in setup.faults:
             self.start(self._inflict, name)
         self.scheduler.sleep(setup.storm_seconds)
@@ -162,6 +168,8 @@ class Run:
         for key in KEYS:
             if error := self.auditor.get(key, whole=True):
                 self.violate(Kind.LOST, str(error), key)
+        if self.curators:
+            self.curators.audit()
 
     def violate(self, kind, text, key=None, since=None):
         if since is None:
@@ -172,7 +180,7 @@ class Run:
     def close(self):
         self.cluster.close()
         self.scheduler.close()
-        self.cluster = self.operator = self.auditor = self._threads = self.on_calm = None
+        self.cluster = self.operator = self.auditor = self.curators = self._threads = self.on_calm = None
         gc.collect()
 
     def _lull_end(self):

@@ -29,6 +29,8 @@ class Setup:
     repair_delay_seconds: float
     scrub_interval_seconds: float
     clients: int
+    # Whether there are also users of versions, lifecycle rules and scoped keys.
+    curators: bool
     think_seconds: float
     # How often the clients all turn to one key at one moment.
     race_share: float
@@ -65,6 +67,7 @@ class Setup:
             repair_delay_seconds=rng.choice([0, 5, 60]),
             scrub_interval_seconds=rng.choice([0, 600, 86_400]),
             clients=rng.randint(2, 4),
+            curators=random.Random(f"{seed} curators").random() < 0.4,
             think_seconds=rng.choice([2, 5, 15]),
             race_share=rng.choice([0.0, 0.3, 0.8]),
             storm_seconds=rng.choice([60, 120]),

@@ -1,5 +1,6 @@
 """The simulator repeats itself, fires every fault, and catches what is planted."""
 
+import asyncio
 import os
 import re
 import subprocess
@@ -11,9 +12,11 @@ from unittest import mock
 import pytest
 
 from rackmsr import PreconditionFailed
+from rackmsr_coordinator.api.keyring import Keyring
 from rackmsr_coordinator.catalog.files import trash
-from rackmsr_coordinator.catalog.keys import commits, entries
+from rackmsr_coordinator.catalog.keys import ages, commits, entries, listing, records
 from rackmsr_proto.v1.node_pb2 import Undeleted
+from rackmsr_proto.v1.storage_pb2 import AccessKey
 from rackmsr_server.node import disk, incoming
 from rackmsr_server.node.fence import Fence
 from rackmsr_server.node.journal_file import JournalFile
@@ -38,6 +41,7 @@ def command(*arguments, hash_seed="0"):
 def brief(seed, faults, **changes):
     """A short run on a small code. `faults` has the mean seconds between two of each."""
     small = {"profile": (4, 1, 2), "write_quorum": 3, "spare_racks": 0, "spare_nodes": 0, "coordinators": 1}
+    small["curators"] = False
     short = {"storm_seconds": 15, "lull_seconds": 0, "think_seconds": 2, "clients": 2, "faults": faults}
     return simulate(replace(Setup.draw(seed, ()), **small | short | changes))
 
@@ -116,6 +120,34 @@ def trash_that_never_empties(monkeypatch):
     return {}, Kind.NO_REST
 
 
+def expiry_by_the_clock_alone(monkeypatch):
+    monkeypatch.setattr(ages, "of", lambda *_: 1 << 30)
+    return {}, Kind.EXPIRED_EARLY
+
+
+def tags_that_let_go_of_the_segments(monkeypatch):
+    monkeypatch.setattr(records, "outdated_by", lambda old, new: old)
+    return {}, Kind.LOST
+
+
+def keys_remembered_for_good(monkeypatch):
+    monkeypatch.setattr(Keyring, "require", lambda *_: asyncio.sleep(0, AccessKey()))
+    return {}, Kind.WRONG_ACCESS
+
+
+def versions_in_the_wrong_order(monkeypatch):
+    monkeypatch.setattr(listing, "_in_order", lambda found: found)
+    return {}, Kind.WRONG_VERSIONS
+
+
+FOR_CURATORS = [
+    expiry_by_the_clock_alone,
+    tags_that_let_go_of_the_segments,
+    keys_remembered_for_good,
+    versions_in_the_wrong_order,
+]
+
+
 @pytest.mark.parametrize(
     "plant",
     [
@@ -126,11 +158,17 @@ def trash_that_never_empties(monkeypatch):
         forgotten_condition,
         deletion_that_only_says_so,
         trash_that_never_empties,
+        *FOR_CURATORS,
     ],
 )
 def test_a_planted_bug_is_caught(plant, monkeypatch):
     faults, kind = plant(monkeypatch)
-    runs = (brief(seed, faults) for seed in range(60))
+    changes = (
+        {"curators": True, "clients": 0, "profile": (3, 1, 1), "write_quorum": 2}
+        if plant in FOR_CURATORS
+        else {}
+    )
+    runs = (brief(seed, faults, **changes) for seed in range(60))
     caught = next(run for run in runs if kind in [violation.kind for violation in run.violations])
     monkeypatch.undo()
     assert not simulate(caught.setup).violations

@@ -78,9 +78,11 @@ class Judge:
         )
 
     def _have_passed(self, days: int, number: int, start_ns: int) -> bool:
-        return (
-            self.now_seconds >= lifecycle.days_after(start_ns, days)
-            and ages.of(self.ages, number) >= days * lifecycle.DAY_SECONDS
+        age = ages.of(self.ages, number)
+        # A time from a clock that was ahead does not put this off.
+        start_ns = min(start_ns, int(self.now_seconds - age) * _NS)
+        return age >= days * lifecycle.DAY_SECONDS and self.now_seconds >= lifecycle.days_after(
+            start_ns, days
         )
 
     def _has_come(self, date: int, number: int, start_ns: int) -> bool:

@@ -27,20 +27,6 @@ from rackmsr_proto.v1.store_pb2 import ListRequest
 NODES = [1, 2, 3]
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
-def url(request, tmp_path):
-    if request.param == "sqlite":
-        return f"sqlite:///{tmp_path}/what? 100%/catalog"
-    return request.getfixturevalue("postgres").new_database()
-
-
-@pytest.fixture
-def run(url):
-    engine = open_engine(url)
-    yield lambda work, *args, **kwargs: transact(engine, "jot", lambda db: work(db, *args, **kwargs))
-    engine.dispose()
-
-
 def seal(run, key="key", owner=b"owner"):
     """A segment with durable shards on nodes 1 to 3."""
     segment_id = os.urandom(16)

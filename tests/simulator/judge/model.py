@@ -58,7 +58,7 @@ class Operation:
 
 def judge(history):
     """The first answer that no order explains, as a Violation; or None."""
-    if (stuck := _first_impossible(history)) is None:
+    if (stuck := first_impossible(history)) is None:
         return None
     answer, states = stuck
     writes = [each for each in history if each.writes and each.start <= answer.end]
@@ -77,7 +77,7 @@ def _best_suspect(history, writes, answer):
     best, furthest = None, answer.end
     for suspect in reversed(writes):
         if suspect.outcome not in (Outcome.DONE, Outcome.UNANSWERED) and suspect.left_doubt:
-            stuck = _first_impossible([*history, replace(suspect, outcome=Outcome.UNANSWERED)])
+            stuck = first_impossible([*history, replace(suspect, outcome=Outcome.UNANSWERED)])
             if (reach := stuck[0].end if stuck else math.inf) > furthest:
                 best, furthest = suspect, reach
     return best
@@ -87,7 +87,7 @@ def short(etag):
     return etag[:6] if etag else "nothing"
 
 
-def _first_impossible(history):
+def first_impossible(history):
     """Goes through the answers in order, keeping each way in which things may stand.
 
     A way is the state, the operations that have taken effect but not yet been answered, and those without an

@@ -17,7 +17,8 @@ from rackmsr_coordinator.journal import backlog
 from rackmsr_coordinator.objects import direct
 from rackmsr_coordinator.repair import orders
 from rackmsr_coordinator.scheme import Scheme
-from rackmsr_proto import geometry, limits
+from rackmsr_coordinator.upkeep import expirer
+from rackmsr_proto import geometry, lifecycle, limits
 from rackmsr_proto.access import Tokens
 from rackmsr_proto.names import relayer_name
 from rackmsr_proto.rpc import streams
@@ -37,7 +38,7 @@ from tests.simulator.world.scheduler import Clock, Process
 
 CHUNK_BYTES = 1024
 TOKENS = Tokens("client", "cluster")
-# Sizes shrink, so that a few kilobytes make many messages, stripes and segments. No time is changed.
+# Sizes shrink, so that a few kilobytes make many messages, stripes and segments.
 _SIZES = [
     (geometry, "PAGE_BYTES", 128),
     (geometry, "_USUAL_PIECE_BYTES", 1),
@@ -58,6 +59,10 @@ _SIZES = [
     (streams, "BATCH_BYTES", 1024),
     (helper, "BATCH_BYTES", 1024),
     (_sending, "_CHUNK_BYTES", CHUNK_BYTES),
+    # The only times that are changed are those of lifecycle rules.
+    (lifecycle, "DAY_SECONDS", 60),
+    (expirer, "TICK_SECONDS", 15.0),
+    (expirer, "PASS_SECONDS", 45.0),
 ]
 _CLUSTER_ID = "simulated"
 _RESTART_SECONDS = 2.0
