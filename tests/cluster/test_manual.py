@@ -36,10 +36,13 @@ def test_the_runbook(start_cluster, tmp_path):
     assert (tmp_path / "copy").read_bytes() == (ROOT / "README.md").read_bytes()
 
 
-def test_the_python_examples(start_cluster, tmp_path):
-    start_cluster(folder=tmp_path / ".rackmsr", **TINY)
+def test_the_examples_of_python_and_of_keys(start_cluster, tmp_path):
+    cluster = start_cluster(folder=tmp_path / ".rackmsr", **TINY)
     for block in blocks("docs/python.md", "python"):
         run([sys.executable, "-c", block], tmp_path)
+    for block in blocks("docs/access.md", "sh"):
+        run(["sh", "-ec", block], tmp_path)
+    assert [key.name for key in cluster.client.keys.list()] == ["backups"]
 
 
 def test_every_link_leads_somewhere():
