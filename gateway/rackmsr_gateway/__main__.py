@@ -6,14 +6,18 @@ import os
 import signal
 import ssl
 import sys
-from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from typing import Any
 
 from aiohttp import web
 
 from rackmsr import Client, InvalidArgument, RackmsrError
 from rackmsr_gateway.dashboard.server import Dashboard
 from rackmsr_gateway.metrics import Metrics
+from rackmsr_gateway.s3.connections import Connections
+from rackmsr_gateway.s3.operations.accounts import Accounts
+from rackmsr_gateway.s3.protocol.hosts import Hosts
+from rackmsr_gateway.s3.protocol.signatures import Keyring
 from rackmsr_gateway.s3.server import S3Server
 from rackmsr_gateway.settings import (
     VARIABLE,
@@ -41,14 +45,29 @@ _IDLE_CONNECTION_SECONDS = 75.0
 _LINE_BYTES = 16 << 10
 # The socket is not read while twice this much of a body waits.
 _READ_BUFFER_BYTES = 512 << 10
+_HTTP_OPTIONS: dict[str, Any] = {
+    # It would print query strings, which hold signatures and tokens.
+    "access_log": None,
+    # A body with Content-Encoding: gzip is stored as it is.
+    "auto_decompress": False,
+    "keepalive_timeout": _IDLE_CONNECTION_SECONDS,
+    "max_line_size": _LINE_BYTES,
+    "max_field_size": _LINE_BYTES,
+    "read_bufsize": _READ_BUFFER_BYTES,
+}
 
 
 async def _serve(settings: Settings, tls: ssl.SSLContext | None) -> None:
     s3_address = listen_address(settings.s3_listen, settings)
     dashboard_address = listen_address(settings.dashboard_listen, settings)
     token = read_token(settings.client_token_file)
-    credentials = read_s3_credentials(settings.s3_credentials_file)
-    client = await asyncio.to_thread(Client, settings.coordinators, token=token, ca_file=settings.ca_file)
+    keyring = Keyring(read_s3_credentials(settings.s3_credentials_file), token)
+    hosts = Hosts(settings.s3_domain.lower(), [name.lower() for name in settings.host_names])
+
+    def connect(token: str) -> Client:
+        return Client(settings.coordinators, token=token, ca_file=settings.ca_file)
+
+    client = await asyncio.to_thread(connect, token)
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -59,33 +78,21 @@ async def _serve(settings: Settings, tls: ssl.SSLContext | None) -> None:
         stack.push_async_callback(dashboard_workers.close)
         # Closed before the workers, which ends any call that one of them still waits for.
         store = stack.enter_context(client)
+        accounts = Accounts(store, keyring, connect)
+        stack.callback(accounts.close)
         metrics = Metrics()
-        s3 = S3Server(store, credentials, s3_workers, metrics)
+        s3 = S3Server(accounts, keyring, hosts, s3_workers, metrics)
         dashboard = Dashboard(store, token, dashboard_workers, metrics)
-        await _listen(stack, dashboard.handle, dashboard_address, tls)
-        await _listen(stack, s3.handle, s3_address, tls)
+        await _listen(stack, web.Server(dashboard.handle, **_HTTP_OPTIONS), dashboard_address, tls)
+        await _listen(stack, Connections(s3.handle, **_HTTP_OPTIONS), s3_address, tls)
         log.info("S3 is on %s and the dashboard on %s", settings.s3_listen, settings.dashboard_listen)
         await stop.wait()
     log.info("stopped")
 
 
 async def _listen(
-    stack: AsyncExitStack,
-    handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]],
-    address: tuple[str, int],
-    tls: ssl.SSLContext | None,
+    stack: AsyncExitStack, server: web.Server, address: tuple[str, int], tls: ssl.SSLContext | None
 ) -> None:
-    server = web.Server(
-        handler,
-        # It would print query strings, which hold signatures and tokens.
-        access_log=None,
-        # A body with Content-Encoding: gzip is stored as it is.
-        auto_decompress=False,
-        keepalive_timeout=_IDLE_CONNECTION_SECONDS,
-        max_line_size=_LINE_BYTES,
-        max_field_size=_LINE_BYTES,
-        read_bufsize=_READ_BUFFER_BYTES,
-    )
     runner = web.ServerRunner(server, shutdown_timeout=_GRACE_SECONDS)
     await runner.setup()
     stack.push_async_callback(runner.cleanup)

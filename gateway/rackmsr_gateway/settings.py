@@ -4,7 +4,7 @@ import ipaddress
 import json
 import socket
 import ssl
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, get_origin
 
 from rackmsr import InvalidArgument
@@ -28,11 +28,14 @@ class Settings:
     certificate_file: str = ""
     key_file: str = ""
     insecure: bool = False
+    s3_domain: str = ""
+    # Those of the hosts that gateways run on.
+    host_names: list[str] = field(default_factory=list)
 
 
 def parse_settings(text: str) -> Settings:
     given = _json_object(text, VARIABLE)
-    known = {field.name: field for field in fields(Settings)}
+    known = {each.name: each for each in fields(Settings)}
     for name, value in given.items():
         if name not in known:
             raise InvalidArgument(f"{VARIABLE} has the unknown setting {name!r}")
@@ -40,11 +43,14 @@ def parse_settings(text: str) -> Settings:
         assert isinstance(kind, type)
         if not isinstance(value, kind):
             raise InvalidArgument(f"the setting {name} must be a {kind.__name__}, not {value!r}")
-    if missing := [name for name in known if name not in given and not hasattr(Settings, name)]:
+    required = [name for name, each in known.items() if each.default is each.default_factory is MISSING]
+    if missing := [name for name in required if name not in given]:
         raise InvalidArgument(f"{VARIABLE} lacks {', '.join(missing)}")
     settings = Settings(**given)
     if not all(isinstance(address, str) for address in settings.coordinators):
         raise InvalidArgument(f"coordinators must be a list of HOST:PORT, not {settings.coordinators!r}")
+    if not all(isinstance(name, str) for name in settings.host_names):
+        raise InvalidArgument(f"host_names must be a list of names, not {settings.host_names!r}")
     tls_files = (settings.ca_file, settings.certificate_file, settings.key_file)
     if any(tls_files) and not all(tls_files):
         raise InvalidArgument("TLS needs all of ca_file, certificate_file and key_file")

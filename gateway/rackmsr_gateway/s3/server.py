@@ -1,24 +1,30 @@
 """Serves S3 over HTTP: checks each request on the event loop, and runs its handler in a thread."""
 
+import asyncio
 import logging
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from rackmsr import Client, RackmsrError
+from rackmsr import RackmsrError
 from rackmsr_gateway.metrics import Metrics
-from rackmsr_gateway.s3.operations import multipart
-from rackmsr_gateway.s3.operations.call import Call, Reply, xml_reply
-from rackmsr_gateway.s3.operations.directory import Directory
-from rackmsr_gateway.s3.operations.table import CHECKSUM_HEADERS, Operation, route
+from rackmsr_gateway.s3.connections import common_headers, error_document, internal_error
+from rackmsr_gateway.s3.operations import multipart, table
+from rackmsr_gateway.s3.operations.accounts import Account, Accounts
+from rackmsr_gateway.s3.operations.call import Call, Reply
+from rackmsr_gateway.s3.operations.table import Operation
+from rackmsr_gateway.s3.protocol import checksums
 from rackmsr_gateway.s3.protocol.body import Body
 from rackmsr_gateway.s3.protocol.errors import S3Error, from_store
+from rackmsr_gateway.s3.protocol.features import cors
+from rackmsr_gateway.s3.protocol.forms import parts, policy
+from rackmsr_gateway.s3.protocol.hosts import Hosts
 from rackmsr_gateway.s3.protocol.patience import Patience
 from rackmsr_gateway.s3.protocol.payload import Payload
 from rackmsr_gateway.s3.protocol.places import Places
-from rackmsr_gateway.s3.protocol.request import parse_request
-from rackmsr_gateway.s3.protocol.signatures import Credentials, authenticate
+from rackmsr_gateway.s3.protocol.request import BUCKET_NAME, Request, parse_request
+from rackmsr_gateway.s3.protocol.signatures import Keyring, authenticate, authenticate_form
 from rackmsr_gateway.workers import Workers
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.channels import new_request_id, request_id
@@ -28,6 +34,8 @@ log = logging.getLogger(__name__)
 # Not a status that is sent. It is what logs and metrics say, as nginx's do, if the client went away.
 _CLIENT_LEFT = 499
 _LOGGED_CHARACTERS = 2000
+# For a bucket's CORS rules. They are read before the request has a place, or has shown a signature.
+_RULES_SECONDS = 10.0
 
 
 @dataclass
@@ -42,16 +50,29 @@ class _Exchange:
     status: int = _CLIENT_LEFT
     sent_bytes: int = 0
     problem: str = ""
+    # The bucket, if the Host header named it and not the path.
+    bucket_in_host: str = ""
+    cors_headers: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Accepted:
+    operation: Operation
+    request: Request
+    payload: Payload
+    access_key: str
 
 
 class S3Server:
-    def __init__(self, store: Client, credentials: Credentials, workers: Workers, metrics: Metrics) -> None:
-        self._store = store
-        self._credentials = credentials
+    def __init__(
+        self, accounts: Accounts, keyring: Keyring, hosts: Hosts, workers: Workers, metrics: Metrics
+    ) -> None:
+        self._accounts = accounts
+        self._keyring = keyring
+        self._hosts = hosts
         self._workers = workers
         self._places = Places(workers.limit)
         self._metrics = metrics
-        self._directory = Directory(store)
         metrics.in_progress.set_function(lambda: workers.admitted)
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
@@ -77,28 +98,88 @@ class S3Server:
 
     async def _serve(self, exchange: _Exchange) -> None:
         http = exchange.http
-        request = parse_request(http.method, http.raw_path, http.headers.items())
-        request, chain = authenticate(request, self._credentials, time.time())
-        operation = route(request)
-        exchange.operation = operation.name
-        claims = request.headers
-        if operation.handler is multipart.complete_multipart_upload:
-            # Here alone, the checksums are those of the object and not of the body.
-            claims = {name: value for name, value in claims.items() if name not in CHECKSUM_HEADERS}
-        call = Call(request, Payload(claims, exchange.body, chain), self._store, self._directory)
+        request = parse_request(http.method, http.scheme, http.raw_path, http.headers.items(), self._hosts)
+        exchange.bucket_in_host = request.bucket if request.is_virtual_hosted else ""
+        if "origin" in request.headers and BUCKET_NAME.fullmatch(request.bucket):
+            exchange.cors_headers = await self._cors_headers(request)
+        if request.method == "OPTIONS":
+            exchange.operation = "Preflight"
+            cors.check_preflight(request.headers, exchange.cors_headers)
+            await self._send(exchange, Reply())
+            return
+        if table.is_form(request):
+            accepted = await self._accept_form(exchange, request)
+        else:
+            accepted = self._accept(exchange, request)
         async with self._places.take(exchange.patience):
             if not http.transport:
                 # It may have tried again since, and this write would land on top of later ones.
                 raise S3Error("RequestTimeout", "the client left before its turn")
-            with self._workers.admit():
-                await exchange.body.read_if_small()
-                await self._send(exchange, await self._workers.run(lambda: _perform(operation, call)))
+            async with self._accounts.use(accepted.access_key) as account:
+                with self._workers.admit():
+                    await exchange.body.read_if_small()
+                    await self._send(
+                        exchange, await self._workers.run(lambda: self._perform(accepted, account))
+                    )
+
+    async def _cors_headers(self, request: Request) -> dict[str, str]:
+        """Read with the gateway's own key: a preflight has none, and a page may read why it was refused."""
+        try:
+            async with asyncio.timeout(_RULES_SECONDS):
+                settings = await asyncio.to_thread(self._accounts.own.directory.find_lately, request.bucket)
+        except TimeoutError:
+            raise S3Error(
+                "SlowDown", f"the bucket's CORS rules did not come in {_RULES_SECONDS:.0f} s"
+            ) from None
+        return cors.answer(settings.cors if settings else (), request.method, request.headers)
+
+    def _accept(self, exchange: _Exchange, unchecked: Request) -> _Accepted:
+        signed = authenticate(unchecked, self._keyring, time.time())
+        operation = table.route(signed.request)
+        exchange.operation = operation.name
+        claims = signed.request.headers
+        if operation.handler is multipart.complete_multipart_upload:
+            # Here alone, the checksums are those of the object and not of the body.
+            claims = {
+                name: value for name, value in claims.items() if not name.startswith(checksums.HEADER_PREFIX)
+            }
+        return _Accepted(
+            operation, signed.request, Payload(claims, exchange.body, signed.chain), signed.access_key
+        )
+
+    async def _accept_form(self, exchange: _Exchange, post: Request) -> _Accepted:
+        """Its fields are read before it takes a place, so that only a signed form can hold one."""
+        exchange.operation = table.POST_OBJECT.name
+        delimiter = parts.delimiter_of(post.headers.get("content-type", ""))
+        form = parts.parse(delimiter, await exchange.body.peek(parts.FIELDS_BYTES + 1))
+        fields = policy.fields_of(form, post.bucket)
+        access_key = authenticate_form(fields, self._keyring)
+        terms = policy.parse(fields["policy"])
+        terms.check(fields, time.time())
+        request = policy.as_put(post, fields)
+        table.check(table.POST_OBJECT, request)
+        payload = Payload(request.headers, terms.measured(form.file(exchange.body)), None)
+        return _Accepted(table.POST_OBJECT, request, payload, access_key)
+
+    def _perform(self, accepted: _Accepted, account: Account) -> Reply:
+        operation, request, own = accepted.operation, accepted.request, self._accounts.own
+        for name in filter(BUCKET_NAME.fullmatch, request.doubtful_buckets):
+            if own.directory.find_lately(name) is not None:
+                raise self._hosts.refusal(request.headers["host"])
+        # Data always goes to the store as a write. Any other request may turn out to need none.
+        if account is not own and operation.method not in ("GET", "HEAD") and operation.body != "data":
+            account.require_write_access(request.bucket)
+        if operation.body == "none":
+            accepted.payload.whole(limit_bytes=0)
+        return operation.handler(
+            Call(request, accepted.payload, account.store, account.calls, account.directory)
+        )
 
     async def _send(self, exchange: _Exchange, reply: Reply) -> None:
         http = exchange.http
         try:
             headers = {"Content-Length": str(len(reply.body)), **reply.headers}
-            headers |= {"Server": "rackmsr", "x-amz-request-id": request_id.get()}
+            headers |= exchange.cors_headers | common_headers()
             # A Response holds its headers back until the first write, so a small answer is one packet.
             exchange.response = response = web.Response(status=reply.status, headers=headers)
             if http.body_exists and not exchange.body.ended:
@@ -129,6 +210,8 @@ class S3Server:
         self._metrics.sent_bytes.inc(exchange.sent_bytes)
         # Never the query string or a header: they hold the signature.
         path = exchange.http.raw_path.partition("?")[0]
+        if exchange.bucket_in_host:
+            path = f"/{exchange.bucket_in_host}{path}"
         log.log(
             logging.WARNING if exchange.status >= 500 and exchange.status != 501 else logging.INFO,
             "%s %s %r %d in=%d out=%d %.1f ms%s",
@@ -143,26 +226,19 @@ class S3Server:
         )
 
 
-def _perform(operation: Operation, call: Call) -> Reply:
-    if operation.body == "none":
-        call.payload.whole(limit_bytes=0)
-    return operation.handler(call)
-
-
 def _refusal(error: Exception, http: web.BaseRequest) -> S3Error:
     if isinstance(error, S3Error):
         return error
     if isinstance(error, RackmsrError):
         return from_store(error, conditional="If-Match" in http.headers or "If-None-Match" in http.headers)
     log.error("a request failed unexpectedly", exc_info=error)
-    return S3Error("InternalError", "the gateway failed. Its log has the cause, under this request's id")
+    return internal_error()
 
 
 def _error_reply(error: S3Error) -> Reply:
     if error.status == 304:
         return Reply(error.status, error.headers)
-    fields = {"Code": error.code, "Message": str(error), "RequestId": request_id.get()}
-    return xml_reply("Error", fields, error.headers, error.status)
+    return Reply(error.status, {"Content-Type": "application/xml", **error.headers}, error_document(error))
 
 
 def _hang_up(http: web.BaseRequest) -> None:

@@ -4,10 +4,13 @@ import re
 from contextlib import suppress
 
 from rackmsr import NotFound
-from rackmsr_gateway.s3.operations.call import OWNER, Call, Reply, xml_reply
+from rackmsr_gateway.s3.operations.call import Call, Reply, xml_reply
 from rackmsr_gateway.s3.protocol import documents
 from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.features import grants, tags
 from rackmsr_gateway.s3.protocol.request import whole_number
+from rackmsr_proto import limits
+from rackmsr_proto.v1.storage_pb2 import BucketSettings
 
 _NEW_NAME = re.compile(r"(?!.*\.\.)[a-z0-9]([a-z0-9.-]{0,61}[a-z0-9])?")
 _PAGE_BUCKETS = 10_000
@@ -24,7 +27,7 @@ def list_buckets(call: Call) -> Reply:
     return xml_reply(
         "ListAllMyBucketsResult",
         {
-            "Owner": OWNER,
+            "Owner": grants.OWNER,
             "Buckets": {"Bucket": buckets},
             "Prefix": query.get("prefix"),
             "ContinuationToken": names[limit - 1] if len(names) > limit else None,
@@ -40,10 +43,16 @@ def create_bucket(call: Call) -> Reply:
             f"a new bucket's name is up to 63 lower-case letters and digits, with dots and hyphens "
             f"between them, not {bucket!r}",
         )
-    if body := call.payload.whole(documents.DOCUMENT_BYTES):
+    given: dict[str, str] = {}
+    if body := call.payload.whole(documents.SETTINGS_DOCUMENT_BYTES):
         # Clients name whatever region they are set to, and the cluster answers to all.
-        documents.record(documents.parse(body, "CreateBucketConfiguration"), (), ["LocationConstraint"])
+        tree = documents.parse(body, "CreateBucketConfiguration")
+        found = documents.members(tree, (), ("LocationConstraint", "Location", "Bucket", "Tags"))
+        if "Tags" in found:
+            given = tags.from_elements(documents.children(found["Tags"], ["Tag"]), limits.BUCKET_TAGS)
     call.directory.create(bucket)
+    if given:
+        call.directory.configure(bucket, "tags", BucketSettings(tags=given))
     return Reply(headers={"Location": f"/{bucket}"})
 
 
@@ -55,6 +64,17 @@ def head_bucket(call: Call) -> Reply:
 def get_bucket_location(call: Call) -> Reply:
     call.directory.require(call.request.bucket)
     return xml_reply("LocationConstraint", {})
+
+
+def get_bucket_acl(call: Call) -> Reply:
+    call.directory.require(call.request.bucket)
+    return xml_reply("AccessControlPolicy", grants.PRIVATE)
+
+
+def put_bucket_acl(call: Call) -> Reply:
+    grants.check_document(call.payload.whole(documents.SETTINGS_DOCUMENT_BYTES), call.request.headers)
+    call.directory.require(call.request.bucket)
+    return Reply()
 
 
 def delete_bucket(call: Call) -> Reply:

@@ -1,27 +1,30 @@
 """What a handler is given, and what it gives back."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
-from rackmsr import Client, NotFound
+from rackmsr import Client, NotFound, ObjectInfo
+from rackmsr.s3_calls import S3Calls
 from rackmsr_gateway.s3.operations.directory import Directory
-from rackmsr_gateway.s3.protocol import documents
+from rackmsr_gateway.s3.protocol import conditions, documents
 from rackmsr_gateway.s3.protocol.errors import S3Error
 from rackmsr_gateway.s3.protocol.payload import Payload
-from rackmsr_gateway.s3.protocol.request import Request, store_key
+from rackmsr_gateway.s3.protocol.request import Request, store_key, version_id
+from rackmsr_proto.v1.storage_pb2 import BucketSettings
 
-# A cluster has one account.
-OWNER = {"ID": "rackmsr", "DisplayName": "rackmsr"}
+# Of a version that was written with versioning off.
+NULL_VERSION = "null"
 
 
 @dataclass(frozen=True)
 class Call:
-    """An authenticated request, all of whose options its handler understands."""
+    """An authenticated request, with the store as its key sees it."""
 
     request: Request
     payload: Payload
     store: Client
+    calls: S3Calls
     directory: Directory
 
     @property
@@ -29,14 +32,23 @@ class Call:
         """The store's key for the object addressed."""
         return store_key(self.request.bucket, self.request.key)
 
+    @property
+    def version_id(self) -> str:
+        return version_id(self.request.query.get("versionId"))
+
     @contextmanager
-    def finding(self, bucket: str, key: str) -> Iterator[None]:
-        """Says which of the two is missing. The bucket is looked up only then, to spare a call."""
+    def finding(self, key: str, version_id: str = "") -> Iterator[None]:
+        """Says what is missing. That is looked into only then, to spare a call."""
         try:
             yield
         except NotFound:
-            self.directory.require(bucket)
-            raise S3Error("NoSuchKey", f"there is no key {key!r} in {bucket}") from None
+            bucket, _, name = key.partition("/")
+            if self.directory.require(bucket).versioning:
+                with suppress(NotFound):
+                    refuse_marker(self.calls.describe(key, version_id).info, version_id)
+            if version_id:
+                raise S3Error("NoSuchVersion", f"{name!r} in {bucket} has no such version") from None
+            raise S3Error("NoSuchKey", f"there is no key {name!r} in {bucket}") from None
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,18 @@ def xml_reply(
     )
 
 
-def check_version(version_id: str | None) -> None:
-    if version_id not in (None, "null"):
-        raise S3Error("NoSuchVersion", 'buckets are not versioned: the only version id is "null"')
+def version_header(
+    info: ObjectInfo, settings: BucketSettings, name: str = "x-amz-version-id"
+) -> dict[str, str]:
+    """A bucket that has never had versioning names no versions."""
+    return {name: info.version_id or NULL_VERSION} if info.version_id or settings.versioning else {}
+
+
+def refuse_marker(info: ObjectInfo, version_id: str) -> None:
+    if not info.delete_marker:
+        return
+    headers = {"x-amz-delete-marker": "true", "x-amz-version-id": info.version_id or NULL_VERSION}
+    if not version_id:
+        raise S3Error("NoSuchKey", f"{info.key!r} has been deleted", headers)
+    headers |= {"Allow": "DELETE", "Last-Modified": conditions.validators(info)["Last-Modified"]}
+    raise S3Error("MethodNotAllowed", "that version is a delete marker, which can only be deleted", headers)

@@ -5,13 +5,15 @@ import itertools
 from collections.abc import Iterator, Mapping
 from urllib.parse import quote
 
-from rackmsr.results import Page, Upload
-from rackmsr_gateway.s3.operations.call import OWNER, Call, Reply, check_version, xml_reply
-from rackmsr_gateway.s3.protocol import documents
+from rackmsr.results import ObjectInfo, Page, Upload
+from rackmsr.s3_calls import ListedVersion, VersionPage
+from rackmsr_gateway.s3.operations.call import NULL_VERSION, Call, Reply, xml_reply
+from rackmsr_gateway.s3.protocol import checksums, documents
 from rackmsr_gateway.s3.protocol.conditions import quoted
 from rackmsr_gateway.s3.protocol.documents import Fields
 from rackmsr_gateway.s3.protocol.errors import S3Error
-from rackmsr_gateway.s3.protocol.request import whole_number
+from rackmsr_gateway.s3.protocol.features.grants import OWNER
+from rackmsr_gateway.s3.protocol.request import version_id, whole_number
 from rackmsr_proto import limits
 
 
@@ -36,13 +38,27 @@ class _Listing:
     def page(self, after: str) -> Page:
         page = Page([], [], "")
         if self.limit:
-            page = self._call.store.list_page(
+            page = self._call.calls.list_page(
                 self.root + self.prefix,
                 start_after=self.root + after,
                 delimiter=self.delimiter,
                 limit=self.limit,
             )
         if not (page.objects or page.prefixes):
+            self._call.directory.require(self._call.request.bucket)
+        return page
+
+    def versions_page(self, after: str, after_version_id: str) -> VersionPage:
+        page = VersionPage([], [], "", "")
+        if self.limit:
+            page = self._call.calls.versions_page(
+                self.root + self.prefix,
+                start_after=self.root + after,
+                after_version_id=after_version_id,
+                delimiter=self.delimiter,
+                limit=self.limit,
+            )
+        if not (page.versions or page.prefixes):
             self._call.directory.require(self._call.request.bucket)
         return page
 
@@ -59,17 +75,20 @@ class _Listing:
         return self.text(key.removeprefix(self.root))
 
     def entries(self, page: Page, extra: Fields) -> list[Fields]:
-        return [
-            {
-                "Key": self.name(info.key),
-                "LastModified": documents.timestamp(info.modified_ns),
-                "ETag": quoted(info.etag),
-                "Size": info.size,
-                "StorageClass": "STANDARD",
-                **extra,
-            }
-            for info in page.objects
-        ]
+        return [{**self._named(info), **_contents(info), **extra} for info in page.objects]
+
+    def version(self, version: ListedVersion) -> Fields:
+        info = version.info
+        fields: Fields = {
+            **self._named(info),
+            "VersionId": info.version_id or NULL_VERSION,
+            "IsLatest": version.is_latest,
+            "Owner": OWNER,
+        }
+        return {"DeleteMarker": fields} if info.delete_marker else {"Version": {**fields, **_contents(info)}}
+
+    def _named(self, info: ObjectInfo) -> Fields:
+        return {"Key": self.name(info.key), "LastModified": documents.timestamp(info.modified_ns)}
 
     def common(self, prefixes: list[str], truncated: bool) -> Fields:
         return {
@@ -80,9 +99,19 @@ class _Listing:
             "CommonPrefixes": [{"Prefix": self.name(prefix)} for prefix in prefixes],
         }
 
-    def reply(self, root: str, page: Page, fields: Fields) -> Reply:
+    def reply(self, root: str, page: Page | VersionPage, fields: Fields) -> Reply:
         common = self.common(page.prefixes, bool(page.next_start_after))
         return xml_reply(root, {"Name": self._call.request.bucket, "MaxKeys": self.limit, **common, **fields})
+
+
+def _contents(info: ObjectInfo) -> Fields:
+    return {
+        "ETag": quoted(info.etag),
+        "ChecksumAlgorithm": [name.upper() for name in checksums.known(info.attributes.checksums)],
+        "ChecksumType": checksums.type_of(info.attributes.checksums),
+        "Size": info.size,
+        "StorageClass": "STANDARD",
+    }
 
 
 def list_objects(call: Call) -> Reply:
@@ -121,14 +150,17 @@ def list_objects_v2(call: Call) -> Reply:
 
 def list_object_versions(call: Call) -> Reply:
     listing, query = _Listing(call), call.request.query
-    check_version(query.get("version-id-marker") or None)
-    page = listing.page(query.get("key-marker", ""))
+    key_marker, id_marker = query.get("key-marker", ""), version_id(query.get("version-id-marker") or None)
+    if id_marker and not key_marker:
+        raise S3Error("InvalidArgument", "a version-id-marker needs a key-marker")
+    page = listing.versions_page(key_marker, id_marker)
     fields: Fields = {
-        "KeyMarker": listing.text(query.get("key-marker", "")),
-        "VersionIdMarker": query.get("version-id-marker", ""),
+        "KeyMarker": listing.text(key_marker),
+        "VersionIdMarker": id_marker,
         "NextKeyMarker": listing.name(page.next_start_after) or None,
-        "NextVersionIdMarker": "null" if page.next_start_after else None,
-        "Version": listing.entries(page, {"VersionId": "null", "IsLatest": True, "Owner": OWNER}),
+        "NextVersionIdMarker": page.next_version_id or None,
+        # Versions and delete markers stay in their one order.
+        "": [listing.version(version) for version in page.versions],
     }
     return listing.reply("ListVersionsResult", page, fields)
 
@@ -149,6 +181,7 @@ def list_multipart_uploads(call: Call) -> Reply:
             "Initiator": OWNER,
             "Owner": OWNER,
             "StorageClass": "STANDARD",
+            **checksums.plan_fields(upload.attributes.checksums),
         }
         for upload in entries
         if isinstance(upload, Upload)

@@ -3,16 +3,17 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from urllib.parse import quote
 
-from rackmsr import NotFound
+from rackmsr import NotFound, ObjectInfo
 from rackmsr.results import Part, Upload
-from rackmsr_gateway.s3.operations.call import OWNER, Call, Reply, xml_reply
+from rackmsr_gateway.s3.operations.call import Call, Reply, xml_reply
 from rackmsr_gateway.s3.operations.listing import page_limit
 from rackmsr_gateway.s3.operations.reading import open_copy_source
-from rackmsr_gateway.s3.operations.writing import copy_reply
+from rackmsr_gateway.s3.operations.writing import copy_fields, write_condition, written_headers
 from rackmsr_gateway.s3.protocol import attributes, checksums, conditions, documents
 from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.features import lifecycle
+from rackmsr_gateway.s3.protocol.features.grants import OWNER
 from rackmsr_gateway.s3.protocol.payload import Hashed
 from rackmsr_gateway.s3.protocol.request import whole_number
 from rackmsr_proto import limits
@@ -27,16 +28,16 @@ def create_multipart_upload(call: Call) -> Reply:
     kind = headers.get("x-amz-checksum-type", "")
     if kind and not algorithm:
         raise S3Error("InvalidRequest", "x-amz-checksum-type needs x-amz-checksum-algorithm")
-    # Until it is completed, an upload's checksums hold only this: the algorithm, and the type.
     plan = {algorithm: checksums.multipart_type(algorithm, kind)} if algorithm else {}
-    call.directory.require(call.request.bucket)
+    settings = call.directory.require(call.request.bucket)
     upload = call.store.uploads.create(call.key, checksums=plan, **attributes.from_headers(headers))
+    answer = lifecycle.abort_headers(settings.lifecycle.rules, upload)
+    if plan:
+        answer |= {"x-amz-checksum-algorithm": algorithm.upper(), "x-amz-checksum-type": plan[algorithm]}
     return xml_reply(
         "InitiateMultipartUploadResult",
         {"Bucket": call.request.bucket, "Key": call.request.key, "UploadId": upload.upload_id},
-        {"x-amz-checksum-algorithm": algorithm.upper(), "x-amz-checksum-type": plan[algorithm]}
-        if plan
-        else {},
+        answer,
     )
 
 
@@ -46,9 +47,9 @@ def upload_part(call: Call) -> Reply:
 
 
 def upload_part_copy(call: Call) -> Reply:
-    with open_copy_source(call) as source:
+    with open_copy_source(call) as (source, about_source):
         part = _put_part(call, Hashed(source))
-    return copy_reply("CopyPartResult", part.etag, part.modified_ns, part.checksums)
+    return xml_reply("CopyPartResult", copy_fields(part.etag, part.modified_ns, part.checksums), about_source)
 
 
 def abort_multipart_upload(call: Call) -> Reply:
@@ -65,7 +66,6 @@ def list_parts(call: Call) -> Reply:
             call.key, upload_id, after_number=min(marker, limits.PARTS), limit=max(limit, 1)
         )
     parts = page.parts[:limit]
-    algorithm, kind = _plan(page.upload)
     entries: list[documents.Fields] = [
         {
             "PartNumber": part.number,
@@ -83,49 +83,63 @@ def list_parts(call: Call) -> Reply:
         "Initiator": OWNER,
         "Owner": OWNER,
         "StorageClass": "STANDARD",
-        "ChecksumAlgorithm": algorithm.upper() or None,
-        "ChecksumType": kind or None,
+        **checksums.plan_fields(page.upload.attributes.checksums),
         "PartNumberMarker": marker,
         "NextPartNumberMarker": parts[-1].number if parts else marker,
         "MaxParts": limit,
         "IsTruncated": page.more and bool(parts),
         "Part": entries,
     }
-    return xml_reply("ListPartsResult", fields)
+    rules = call.directory.require_lately(call.request.bucket).lifecycle.rules
+    return xml_reply("ListPartsResult", fields, lifecycle.abort_headers(rules, page.upload))
 
 
 def complete_multipart_upload(call: Call) -> Reply:
     request = call.request
-    if_absent = conditions.must_be_absent(request.headers.get("if-none-match"))
-    if_etag = conditions.required_etag(request.headers.get("if-match"))
     listed = _listed_parts(call.payload.whole(documents.DOCUMENT_BYTES))
+    settings = call.directory.require_lately(request.bucket)
     with _open_upload(call) as upload_id:
-        page = call.store.uploads.parts_page(call.key, upload_id)
-        uploaded = {part.number: part for part in page.parts}
-        while page.more:
-            page = call.store.uploads.parts_page(call.key, upload_id, after_number=page.parts[-1].number)
-            uploaded |= {part.number: part for part in page.parts}
-        parts = [_matching(number, fields, uploaded) for number, fields in listed]
-        _check_sizes(parts, request.headers)
-        stored = _object_checksums(page.upload, parts, request.headers)
-        # The store checks the ETags again as it commits, in case a part has been replaced since.
-        info = call.store.uploads.complete(
-            call.key,
-            upload_id,
-            [(part.number, part.etag) for part in parts],
-            checksums=stored,
-            if_absent=if_absent,
-            if_etag=if_etag,
-        )
+        try:
+            upload, uploaded = _all_parts(call, upload_id)
+        except NotFound:
+            # The store knows whether this repeats the request that closed it, as after a lost answer.
+            etags = [(number, conditions.unquoted(fields["ETag"])) for number, fields in listed]
+            info = call.store.uploads.complete(call.key, upload_id, etags)
+        else:
+            info = _complete(call, upload, [_matching(number, fields, uploaded) for number, fields in listed])
     fields = {
-        "Location": quote(f"/{call.key}"),
+        "Location": request.url_of(request.key),
         "Bucket": request.bucket,
         "Key": request.key,
         "ETag": conditions.quoted(info.etag),
-        **checksums.as_fields(stored),
-        "ChecksumType": checksums.type_of(stored) if stored else None,
+        **checksums.as_fields(info.attributes.checksums),
+        "ChecksumType": checksums.type_of(info.attributes.checksums),
     }
-    return xml_reply("CompleteMultipartUploadResult", fields)
+    return xml_reply("CompleteMultipartUploadResult", fields, written_headers(info, settings))
+
+
+def _all_parts(call: Call, upload_id: str) -> tuple[Upload, dict[int, Part]]:
+    page = call.store.uploads.parts_page(call.key, upload_id)
+    uploaded = {part.number: part for part in page.parts}
+    while page.more:
+        page = call.store.uploads.parts_page(call.key, upload_id, after_number=page.parts[-1].number)
+        uploaded |= {part.number: part for part in page.parts}
+    return page.upload, uploaded
+
+
+def _complete(call: Call, upload: Upload, parts: list[Part]) -> ObjectInfo:
+    _check_sizes(parts, call.request.headers)
+    stored = _object_checksums(upload, parts, call.request.headers)
+    # The store checks the ETags again as it commits, in case a part has been replaced since.
+    etags = [(part.number, part.etag) for part in parts]
+    try:
+        return call.store.uploads.complete(
+            call.key, upload.upload_id, etags, checksums=stored, **write_condition(call)
+        )
+    except NotFound:
+        # If the upload is still there, what is missing is the object that If-Match asks for.
+        call.store.uploads.parts_page(call.key, upload.upload_id, limit=1)
+        raise S3Error("NoSuchKey", "there is no object to match the ETag") from None
 
 
 @contextmanager
@@ -138,22 +152,15 @@ def _open_upload(call: Call) -> Iterator[str]:
     try:
         yield upload_id
     except NotFound:
+        call.directory.require(call.request.bucket)
         raise missing from None
-
-
-def _plan(upload: Upload) -> tuple[str, str]:
-    """The algorithm and the type of checksum that it was created with, or two empty strings."""
-    for algorithm, kind in upload.attributes.checksums.items():
-        if algorithm in checksums.ALGORITHMS and kind in (checksums.COMPOSITE, checksums.FULL_OBJECT):
-            return algorithm, kind
-    return "", ""
 
 
 def _put_part(call: Call, data: Hashed) -> Part:
     number = whole_number(call.request.query.get("partNumber", ""), "partNumber")
     with _open_upload(call) as upload_id:
-        algorithm, _ = _plan(call.store.uploads.parts_page(call.key, upload_id, limit=1).upload)
-        data.keep(algorithm)
+        upload = call.store.uploads.parts_page(call.key, upload_id, limit=1).upload
+        data.keep(checksums.plan_of(upload.attributes.checksums)[0])
         return call.store.uploads.put_part(call.key, upload_id, number, data, checksums=data.checksums)
 
 
@@ -196,7 +203,7 @@ def _check_sizes(parts: list[Part], headers: Mapping[str, str]) -> None:
 
 def _object_checksums(upload: Upload, parts: list[Part], headers: Mapping[str, str]) -> dict[str, str]:
     """What the upload was created to have and what this request claims, worked out from the parts'."""
-    planned, planned_kind = _plan(upload)
+    planned, planned_kind = checksums.plan_of(upload.attributes.checksums)
     asked_kind = headers.get("x-amz-checksum-type", "")
     if planned and asked_kind not in ("", planned_kind):
         raise S3Error("BadDigest", f"the upload was created with the checksum type {planned_kind}")

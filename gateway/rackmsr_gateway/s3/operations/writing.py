@@ -1,124 +1,117 @@
-"""Putting, copying and deleting objects."""
+"""Putting and copying objects."""
 
-from rackmsr import NotFound, ObjectInfo, RackmsrError
-from rackmsr_gateway.s3.operations.call import Call, Reply, check_version, xml_reply
+from typing import TypedDict
+from urllib.parse import quote, urlencode
+
+from rackmsr import NotFound, ObjectInfo
+from rackmsr_gateway.s3.operations.call import Call, Reply, xml_reply
 from rackmsr_gateway.s3.operations.reading import open_copy_source
 from rackmsr_gateway.s3.protocol import attributes, checksums, conditions, documents
-from rackmsr_gateway.s3.protocol.errors import S3Error, from_store
+from rackmsr_gateway.s3.protocol.errors import S3Error
+from rackmsr_gateway.s3.protocol.features import lifecycle
 from rackmsr_gateway.s3.protocol.payload import Hashed
-from rackmsr_gateway.s3.protocol.request import store_key
+from rackmsr_proto.v1.storage_pb2 import BucketSettings
 
-_KEYS_PER_DELETE = 1000
+# What may stand in a URL as it is.
+_URL_CHARACTERS = "%/:?#[]@!$&'()*+,;="
+
+
+class Condition(TypedDict, total=False):
+    """Keyword arguments of a write, which the store checks at the moment of the commit."""
+
+    if_absent: bool
+    if_etag: str
 
 
 def put_object(call: Call) -> Reply:
-    info = _put(call, call.payload, attributes.from_headers(call.request.headers))
-    return Reply(
-        headers={"ETag": conditions.quoted(info.etag), **checksums.as_headers(info.attributes.checksums)}
-    )
+    info, headers = _put(call, call.payload, attributes.from_headers(call.request.headers))
+    stored = info.attributes.checksums
+    headers |= checksums.as_headers(stored) | checksums.type_header(stored)
+    return Reply(headers={"ETag": conditions.quoted(info.etag), **headers})
+
+
+def post_object(call: Call) -> Reply:
+    """The form's fields have been made the request's headers, and those about the answer its query."""
+    request, headers = call.request, put_object(call).headers
+    redirect = request.query.get("success_action_redirect") or request.query.get("redirect", "")
+    if redirect.lower().startswith(("http://", "https://")):
+        url, mark, fragment = quote(redirect, _URL_CHARACTERS).partition("#")
+        added = urlencode(
+            {"bucket": request.bucket, "key": request.key, "etag": headers["ETag"]}, quote_via=quote
+        )
+        return Reply(303, headers | {"Location": f"{url}{'&' if '?' in url else '?'}{added}{mark}{fragment}"})
+    headers["Location"] = request.url_of(request.key)
+    status = request.query.get("success_action_status")
+    if status != "201":
+        return Reply(200 if status == "200" else 204, headers)
+    fields = {
+        "Location": headers["Location"],
+        "Bucket": request.bucket,
+        "Key": request.key,
+        "ETag": headers["ETag"],
+    }
+    return xml_reply("PostResponse", fields, headers, 201)
 
 
 def copy_object(call: Call) -> Reply:
     headers = call.request.headers
-    directive = headers.get("x-amz-metadata-directive", "COPY")
-    if directive not in ("COPY", "REPLACE"):
-        raise S3Error("InvalidArgument", f"x-amz-metadata-directive is COPY or REPLACE, not {directive!r}")
+    new_metadata, new_tags = (_replaces(call, f"x-amz-{what}-directive") for what in ("metadata", "tagging"))
     algorithm = checksums.algorithm_named(headers.get("x-amz-checksum-algorithm", ""))
-    with open_copy_source(call) as source:
+    description = attributes.from_headers(headers)
+    with open_copy_source(call) as (source, about_source):
         old = source.info.attributes
-        if directive == "REPLACE":
-            description = attributes.from_headers(headers)
-        elif source.info.key == call.key and not algorithm:
-            raise S3Error("InvalidRequest", "a copy onto itself must replace the metadata or the checksum")
-        else:
-            description = {"content_type": old.content_type, "metadata": old.metadata, "headers": old.headers}
-        info = _put(
-            call, Hashed(source, [algorithm] if algorithm else checksums.known(old.checksums)), description
-        )
-    return copy_reply("CopyObjectResult", info.etag, info.modified_ns, info.attributes.checksums)
+        changes = new_metadata or new_tags or algorithm or "x-amz-storage-class" in headers
+        if source.info.key == call.key and not (changes or "?versionId=" in headers["x-amz-copy-source"]):
+            raise S3Error("InvalidRequest", "a copy onto itself must replace metadata, tags or the checksum")
+        if not new_metadata:
+            description.update(
+                {"content_type": old.content_type, "metadata": old.metadata, "headers": old.headers}
+            )
+        if not new_tags:
+            description["tags"] = old.tags
+        data = Hashed(source, [algorithm] if algorithm else checksums.known(old.checksums))
+        info, about_copy = _put(call, data, description)
+    stored = info.attributes.checksums
+    fields = {**copy_fields(info.etag, info.modified_ns, stored), "ChecksumType": checksums.type_of(stored)}
+    return xml_reply("CopyObjectResult", fields, about_source | about_copy)
 
 
-def copy_reply(root: str, etag: str, modified_ns: int, stored: dict[str, str]) -> Reply:
+def copy_fields(etag: str, modified_ns: int, stored: dict[str, str]) -> dict[str, str]:
     fields = {"ETag": conditions.quoted(etag), "LastModified": documents.timestamp(modified_ns)}
-    return xml_reply(root, {**fields, **checksums.as_fields(stored)})
+    return fields | checksums.as_fields(stored)
 
 
-def delete_object(call: Call) -> Reply:
-    check_version(call.request.query.get("versionId"))
-    if not _delete(call, call.key, call.request.headers.get("if-match")):
-        call.directory.require(call.request.bucket)
-    return Reply(204)
+def write_condition(call: Call) -> Condition:
+    """The store knows one ETag, and absence. Any other condition is judged here and pinned to one of those."""
+    if_match, if_none_match = (call.request.headers.get(name) for name in ("if-match", "if-none-match"))
+    etag = "" if if_match is None else conditions.one_etag(if_match)
+    if if_none_match in (None, "*") and (if_match is None or etag):
+        return Condition(if_absent=if_none_match == "*", if_etag=etag)
+    with call.finding(call.key):
+        try:
+            info = call.store.stat(call.key)
+        except NotFound:
+            if if_match is None:
+                return Condition(if_absent=True)
+            raise
+    conditions.check_write(call.request.headers, info)
+    return Condition(if_etag=info.etag)
 
 
-def delete_objects(call: Call) -> Reply:
-    tree = documents.parse(call.payload.whole(documents.DOCUMENT_BYTES), "Delete")
-    objects = [
-        documents.record(child, ["Key"], ["VersionId", "ETag"])
-        for child in documents.children(tree, ("Object", "Quiet"))
-        if child.tag == "Object"
-    ]
-    if not 1 <= len(objects) <= _KEYS_PER_DELETE:
-        raise documents.malformed(f"it must name 1 to {_KEYS_PER_DELETE:,} objects, not {len(objects):,}")
-    call.directory.require(call.request.bucket)
-    # Those with a condition go one by one, and the rest together.
-    keys = [None if "ETag" in entry else _key_of(call, entry) for entry in objects]
-    results = call.store.delete_many(key for key in keys if isinstance(key, str))
-    outcomes = [
-        _outcome(entry, results[key] if isinstance(key, str) else key or _delete_if_matching(call, entry))
-        for entry, key in zip(objects, keys, strict=True)
-    ]
-    quiet = tree.findtext("Quiet", "").strip().lower() in ("true", "1")
-    return xml_reply(
-        "DeleteResult",
-        {
-            "Deleted": [outcome for outcome in outcomes if "Code" not in outcome and not quiet],
-            "Error": [outcome for outcome in outcomes if "Code" in outcome],
-        },
-    )
+def written_headers(info: ObjectInfo, settings: BucketSettings) -> dict[str, str]:
+    version = {"x-amz-version-id": info.version_id} if info.version_id else {}
+    return version | lifecycle.expiration_header(settings.lifecycle.rules, info)
 
 
-def _put(call: Call, data: Hashed, description: attributes.Description) -> ObjectInfo:
-    if_absent = conditions.must_be_absent(call.request.headers.get("if-none-match"))
-    if_etag = conditions.required_etag(call.request.headers.get("if-match"))
-    call.directory.require_lately(call.request.bucket)
-    with call.finding(call.request.bucket, call.request.key):
-        return call.store.put(
-            call.key, data, checksums=data.checksums, if_absent=if_absent, if_etag=if_etag, **description
-        )
+def _put(call: Call, data: Hashed, description: attributes.Description) -> tuple[ObjectInfo, dict[str, str]]:
+    settings = call.directory.require_lately(call.request.bucket)
+    condition = write_condition(call)
+    with call.finding(call.key):
+        info = call.store.put(call.key, data, checksums=data.checksums, **condition, **description)
+    return info, written_headers(info, settings)
 
 
-def _delete(call: Call, key: str, if_match: str | None) -> bool:
-    """Whether there was such an object. In S3 it is no error if there was not."""
-    try:
-        call.store.delete(key, if_etag="" if if_match == "*" else conditions.required_etag(if_match))
-    except NotFound:
-        if if_match is not None:
-            raise S3Error("PreconditionFailed", "there is no object to match the ETag") from None
-        return False
-    return True
-
-
-def _key_of(call: Call, entry: dict[str, str]) -> str | S3Error:
-    try:
-        check_version(entry.get("VersionId"))
-        return store_key(call.request.bucket, entry["Key"])
-    except S3Error as error:
-        return error
-
-
-def _delete_if_matching(call: Call, entry: dict[str, str]) -> S3Error | RackmsrError | None:
-    if isinstance(key := _key_of(call, entry), S3Error):
-        return key
-    try:
-        _delete(call, key, entry["ETag"])
-    except (S3Error, RackmsrError) as error:
-        return error
-    return None
-
-
-def _outcome(entry: dict[str, str], error: S3Error | RackmsrError | None) -> documents.Fields:
-    named = {"Key": entry["Key"], "VersionId": entry.get("VersionId")}
-    if error is None or isinstance(error, NotFound):
-        return named
-    refusal = error if isinstance(error, S3Error) else from_store(error, conditional="ETag" in entry)
-    return named | {"Code": refusal.code, "Message": str(refusal)}
+def _replaces(call: Call, header: str) -> bool:
+    if (directive := call.request.headers.get(header, "COPY")) not in ("COPY", "REPLACE"):
+        raise S3Error("InvalidArgument", f"{header} is COPY or REPLACE, not {directive!r}")
+    return directive == "REPLACE"

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from typing import TypedDict
 
 from rackmsr.results import Attributes
+from rackmsr_gateway.s3.protocol.features import tags
 
 METADATA_PREFIX = "x-amz-meta-"
-_STORED_HEADERS = ("Cache-Control", "Content-Disposition", "Content-Encoding", "Content-Language", "Expires")
+STORED_HEADERS = ("Cache-Control", "Content-Disposition", "Content-Encoding", "Content-Language", "Expires")
 # Query parameters of a GET or HEAD, and the header that each replaces in the answer.
-OVERRIDES = {f"response-{name.lower()}": name for name in ("Content-Type", *_STORED_HEADERS)}
+OVERRIDES = {f"response-{name.lower()}": name for name in ("Content-Type", *STORED_HEADERS)}
 
 _DEFAULT_CONTENT_TYPE = "binary/octet-stream"
 _HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
@@ -23,10 +24,11 @@ class Description(TypedDict):
     content_type: str
     metadata: dict[str, str]
     headers: dict[str, str]
+    tags: dict[str, str]
 
 
 def from_headers(headers: Mapping[str, str]) -> Description:
-    stored = {name: headers.get(name.lower(), "") for name in _STORED_HEADERS}
+    stored = {name: headers.get(name.lower(), "") for name in STORED_HEADERS}
     # aws-chunked describes the request, and not the object.
     codings = stored["Content-Encoding"].split(",")
     stored["Content-Encoding"] = ",".join(c for c in codings if c.strip().lower() != "aws-chunked").strip()
@@ -38,13 +40,14 @@ def from_headers(headers: Mapping[str, str]) -> Description:
             if name.startswith(METADATA_PREFIX)
         },
         headers={name: value for name, value in stored.items() if value},
+        tags=tags.from_headers(headers),
     )
 
 
 def to_headers(attributes: Attributes, query: Mapping[str, str]) -> dict[str, str]:
     """A native writer can store any text at all, so nothing here is taken to be fit for a header."""
     headers = {"Content-Type": attributes.content_type or _DEFAULT_CONTENT_TYPE}
-    headers |= {n.title(): value for n, value in attributes.headers.items() if n.title() in _STORED_HEADERS}
+    headers |= {n.title(): value for n, value in attributes.headers.items() if n.title() in STORED_HEADERS}
     headers |= {name: query[parameter] for parameter, name in OVERRIDES.items() if parameter in query}
     headers = {
         n: _encoded(value) if _CONTROL_CHARACTER.search(value) else value for n, value in headers.items()
@@ -56,6 +59,8 @@ def to_headers(attributes: Attributes, query: Mapping[str, str]) -> dict[str, st
     }
     if missing := len(attributes.metadata) - len(metadata):
         headers["x-amz-missing-meta"] = str(missing)
+    if attributes.tags:
+        headers["x-amz-tagging-count"] = str(len(attributes.tags))
     return headers | metadata
 
 

@@ -31,7 +31,12 @@ class Body:
 
     async def read_if_small(self) -> None:
         if not self._request.body_exists or 0 < (self._request.content_length or 0) < _BATCH_BYTES:
-            self._ready = await self._batch()
+            self._ready += await self._batch()
+
+    async def peek(self, count: int) -> bytes:
+        """At least the first `count` bytes, if it has so many. Iteration still gives them."""
+        self._ready = await self._batch(count)
+        return b"".join(piece[:count] for piece in self._ready)
 
     def __iter__(self) -> Iterator[bytes]:
         yield from self._ready
@@ -48,11 +53,11 @@ class Body:
             reading.cancel()
             await asyncio.wait([reading])
 
-    async def _batch(self) -> list[bytes]:
+    async def _batch(self, count: int = _BATCH_BYTES) -> list[bytes]:
         if self._closed:
             raise _cut_off()
         content, pieces = self._request.content, []
-        enough = self.received_bytes + _BATCH_BYTES
+        enough = self.received_bytes + count
         self._reading = asyncio.current_task()
         try:
             if self._expects_continue:

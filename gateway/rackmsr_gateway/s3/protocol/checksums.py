@@ -88,12 +88,18 @@ def known(stored: Mapping[str, str]) -> dict[str, str]:
     }
 
 
-def type_of(stored: Mapping[str, str]) -> str:
-    return COMPOSITE if any("-" in value for value in stored.values()) else FULL_OBJECT
+def type_of(stored: Mapping[str, str]) -> str | None:
+    if not (values := known(stored).values()):
+        return None
+    return COMPOSITE if any("-" in value for value in values) else FULL_OBJECT
 
 
 def as_headers(stored: Mapping[str, str]) -> dict[str, str]:
     return {HEADER_PREFIX + name: value for name, value in known(stored).items()}
+
+
+def type_header(stored: Mapping[str, str]) -> dict[str, str]:
+    return {f"{HEADER_PREFIX}type": kind} if (kind := type_of(stored)) else {}
 
 
 def as_fields(stored: Mapping[str, str]) -> dict[str, str]:
@@ -106,6 +112,22 @@ def multipart_type(algorithm: str, asked: str) -> str:
     if asked and asked not in possible:
         raise S3Error("InvalidRequest", f"the checksum type of {algorithm} is {' or '.join(possible)}")
     return asked or possible[0]
+
+
+def plan_of(stored: Mapping[str, str]) -> tuple[str, str]:
+    """The algorithm and the type that an upload was created with, or two empty strings.
+
+    Until it is completed, its checksums hold only these.
+    """
+    for algorithm, kind in stored.items():
+        if algorithm in ALGORITHMS and kind in (COMPOSITE, FULL_OBJECT):
+            return algorithm, kind
+    return "", ""
+
+
+def plan_fields(stored: Mapping[str, str]) -> dict[str, str]:
+    algorithm, kind = plan_of(stored)
+    return {"ChecksumAlgorithm": algorithm.upper(), "ChecksumType": kind} if algorithm else {}
 
 
 def of_parts(algorithm: str, kind: str, parts: Sequence[tuple[str, int]]) -> str:

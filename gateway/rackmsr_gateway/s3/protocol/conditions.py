@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from email.utils import formatdate, mktime_tz, parsedate_tz
 
 from rackmsr import ObjectInfo
-from rackmsr_gateway.s3.protocol.errors import S3Error, unsupported
+from rackmsr_gateway.s3.protocol import attributes
+from rackmsr_gateway.s3.protocol.errors import S3Error
 
 CONDITIONS = ("if-match", "if-none-match", "if-modified-since", "if-unmodified-since")
 
@@ -35,9 +36,7 @@ class Range:
 
 
 def parse_range(header: str) -> Range | None:
-    """None for what is not a byte range: HTTP then asks for the whole object."""
-    if header.startswith("bytes=") and "," in header:
-        raise unsupported("more than one range in a request")
+    """None for what is not one range of bytes: S3 then sends the whole object."""
     found = _RANGE.fullmatch(header)
     if not found or not any(found.groups()):
         return None
@@ -61,7 +60,9 @@ def select(headers: Mapping[str, str], info: ObjectInfo) -> range | None:
     """The bytes that a GET or HEAD is answered with; None for all. Raises for a 304, 412 or 416."""
     _check_unchanged(headers, "", info)
     if _already_held(headers, "", info):
-        raise S3Error("NotModified", "the object has not changed", validators(info))
+        stored = attributes.to_headers(info.attributes, {})
+        caching = {name: stored[name] for name in ("Cache-Control", "Expires") if name in stored}
+        raise S3Error("NotModified", "the object has not changed", validators(info) | caching)
     wanted = parse_range(headers.get("range", ""))
     if wanted is None or headers.get("if-range") not in (None, *validators(info).values()):
         return None
@@ -74,21 +75,28 @@ def check_copy_source(headers: Mapping[str, str], info: ObjectInfo) -> None:
         raise S3Error("PreconditionFailed", "the source of the copy has not changed")
 
 
-def required_etag(if_match: str | None) -> str:
-    """What a write passes to the store, which checks it at the moment of the commit. "" is no condition."""
-    if if_match is None:
-        return ""
-    if if_match == "*" or "," in if_match:
-        raise unsupported("If-Match on a write with anything but one ETag")
+def one_etag(if_match: str) -> str:
+    """The ETag, or "" if the header is * or a list."""
     if not unquoted(if_match):
         raise S3Error("InvalidArgument", "If-Match is empty")
-    return unquoted(if_match)
+    return "" if unquoted(if_match) == "*" or "," in if_match else unquoted(if_match)
 
 
-def must_be_absent(if_none_match: str | None) -> bool:
-    if if_none_match not in (None, "*"):
-        raise unsupported("If-None-Match on a write with anything but *")
-    return if_none_match == "*"
+def check_write(headers: Mapping[str, str], info: ObjectInfo) -> None:
+    """Raises unless If-Match and If-None-Match let this object be replaced or deleted."""
+    if not _lists(headers.get("if-match", "*"), info.etag) or _lists(
+        headers.get("if-none-match", ""), info.etag
+    ):
+        raise S3Error("PreconditionFailed", f"the object's ETag is {quoted(info.etag)}")
+
+
+def http_time(date: str | None) -> int | None:
+    """Unix seconds, or None for what is no date."""
+    try:
+        parsed = parsedate_tz(date)
+        return None if parsed is None else mktime_tz(parsed)
+    except (ValueError, OverflowError):
+        return None
 
 
 def _check_unchanged(headers: Mapping[str, str], prefix: str, info: ObjectInfo) -> None:
@@ -106,13 +114,10 @@ def _already_held(headers: Mapping[str, str], prefix: str, info: ObjectInfo) -> 
 
 
 def _lists(tags: str, etag: str) -> bool:
-    return tags == "*" or etag in map(unquoted, tags.split(","))
+    return unquoted(tags) == "*" or etag in map(unquoted, tags.split(","))
 
 
 def _modified_since(date: str | None, info: ObjectInfo) -> bool | None:
     """None without a valid date, which HTTP says is no condition."""
-    try:
-        parsed = parsedate_tz(date)
-        return None if parsed is None else info.modified_ns // 10**9 > mktime_tz(parsed)
-    except (ValueError, OverflowError):
-        return None
+    seconds = http_time(date)
+    return None if seconds is None else info.modified_ns // 10**9 > seconds

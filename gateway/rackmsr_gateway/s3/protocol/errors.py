@@ -2,20 +2,28 @@
 
 from collections.abc import Mapping
 
-from rackmsr import InvalidArgument, NoSpace, PreconditionFailed, RackmsrError, Unavailable
+from rackmsr import (
+    InvalidArgument,
+    NoSpace,
+    PermissionDenied,
+    PreconditionFailed,
+    RackmsrError,
+    Unauthenticated,
+    Unavailable,
+)
 
-# Every other code is a 400.
+# A code that starts with NoSuch or ends in NotFoundError is a 404, and every other a 400.
 _STATUS = {
     "NotModified": 304,
     "AccessDenied": 403,
+    "AccessForbidden": 403,
     "InvalidAccessKeyId": 403,
     "RequestTimeTooSkewed": 403,
     "SignatureDoesNotMatch": 403,
-    "NoSuchBucket": 404,
-    "NoSuchKey": 404,
-    "NoSuchUpload": 404,
-    "NoSuchVersion": 404,
+    "MethodNotAllowed": 405,
     "BucketNotEmpty": 409,
+    "ConditionalRequestConflict": 409,
+    "InvalidBucketState": 409,
     "MissingContentLength": 411,
     "PreconditionFailed": 412,
     "InvalidRange": 416,
@@ -33,7 +41,9 @@ class S3Error(Exception):
     def __init__(self, code: str, message: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(message)
         self.code = code
-        self.status = _STATUS.get(code, 400)
+        self.status = (
+            404 if code.startswith("NoSuch") or code.endswith("NotFoundError") else _STATUS.get(code, 400)
+        )
         self.headers = dict(headers or {})
 
 
@@ -43,6 +53,10 @@ def unsupported(what: str) -> S3Error:
 
 def from_store(error: RackmsrError, *, conditional: bool) -> S3Error:
     """Handlers deal with NotFound themselves, since only they know what was missing."""
+    if isinstance(error, Unauthenticated):
+        return S3Error(
+            "AccessDenied" if isinstance(error, PermissionDenied) else "InvalidAccessKeyId", str(error)
+        )
     if isinstance(error, InvalidArgument):
         return S3Error("InvalidArgument", str(error))
     if isinstance(error, PreconditionFailed) and conditional:

@@ -116,8 +116,9 @@ class Payload(Hashed):
             raise unsupported(f"x-amz-content-sha256: {mode}, with this kind of signature,")
         elif mode != UNSIGNED_PAYLOAD:
             raise S3Error("InvalidArgument", f"x-amz-content-sha256 cannot be {mode!r}")
-        # To go on would be to store the framing as if it were data.
-        if self._announced or "aws-chunked" in headers.get("content-encoding", "").lower():
+        # To go on would be to store the framing as if it were data. Content-Encoding alone is no sign of it.
+        size = headers.get("content-length")
+        if self._announced or headers.get("x-amz-decoded-content-length", size) != size:
             raise S3Error("InvalidRequest", "an aws-chunked body needs a STREAMING-… x-amz-content-sha256")
 
     def _claim(self, algorithm: str, value: str, header: str, malformed: str) -> None:

@@ -1,24 +1,28 @@
-"""Who is asking: Signature Version 4 in a header or a URL, and Version 2 in a URL."""
+"""Who is asking: Signature Versions 4 and 2, in a header, a URL or a form."""
 
 import base64
 import hashlib
 import hmac
+import itertools
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
 from urllib.parse import quote
 
+from rackmsr_gateway.s3.protocol.conditions import http_time
 from rackmsr_gateway.s3.protocol.errors import S3Error
-from rackmsr_gateway.s3.protocol.request import Request, decode, whole_number
+from rackmsr_gateway.s3.protocol.request import OBJECT_QUALIFIERS, SUBRESOURCES, Request, decode, whole_number
+from rackmsr_proto import access
 
 UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 
 _ALGORITHM = "AWS4-HMAC-SHA256"
 _CLOCK_SKEW_SECONDS = 15 * 60
 _URL_LIFETIME_SECONDS = 7 * 24 * 3600
-_REMEMBERED_SCOPES = 16
+_REMEMBERED_SCOPES = 256
 _TIMESTAMP = re.compile("[0-9]{8}T[0-9]{6}Z")
 _EMPTY_SHA256 = hashlib.sha256().hexdigest()
 _CREDENTIAL = re.compile(r"(?P<access_key>.+)/(?P<scope>(?P<day>[0-9]{8})/[^/]*/s3/aws4_request)")
@@ -31,8 +35,10 @@ _V4_PARAMETERS = (
     "X-Amz-Expires",
 )
 _V2_PARAMETERS = ("AWSAccessKeyId", "Signature", "Expires")
-# Version 2 signs only some parameters. These, with response-*, are the ones that the gateway acts on.
-_V2_SIGNED = {"delete", "location", "partNumber", "uploadId", "uploads", "versionId", "versions"}
+# Version 2 signs only some parameters. With response-*, these are all that change what is asked for.
+_V2_SIGNED = SUBRESOURCES | OBJECT_QUALIFIERS
+_V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature", "policy")
+_V2_FIELDS = ("awsaccesskeyid", "signature", "policy")
 
 
 @dataclass(frozen=True)
@@ -41,16 +47,36 @@ class Credentials:
     secret_key: str = field(repr=False)
 
 
+@dataclass(frozen=True)
+class Keyring:
+    """The cluster's own pair of keys, and the token from which the secret of every scoped key derives."""
+
+    main: Credentials
+    client_token: str = field(repr=False)
+
+    def secret_of(self, access_key: str) -> str:
+        """Only the store knows whether a scoped key exists."""
+        if _same(access_key, self.main.access_key):
+            return self.main.secret_key
+        if access.is_key_id(access_key):
+            return access.s3_secret(self.client_token, access_key)
+        raise S3Error("InvalidAccessKeyId", "the access key is not this cluster's")
+
+
 class Chain:
     """The signatures of a request and then of its chunks, each of which covers the one before."""
 
-    def __init__(self, secret_key: str, timestamp: str, scope: str) -> None:
+    def __init__(self, access_key: str, secret_key: str, timestamp: str, scope: str) -> None:
+        self.access_key = access_key
         self._key = _signing_key(secret_key, scope)
         self._context = (timestamp, scope)
         self._last = ""
 
     def accepts_request(self, canonical: str, signature: str) -> bool:
         return self._accepts(signature, _ALGORITHM, hashlib.sha256(canonical.encode()).hexdigest())
+
+    def accepts_policy(self, policy: str, signature: str) -> bool:
+        return _same(hmac.digest(self._key, policy.encode(), "sha256").hex(), signature)
 
     def check_chunk(self, sha256: str, signature: str) -> None:
         if not self._accepts(signature, f"{_ALGORITHM}-PAYLOAD", self._last, _EMPTY_SHA256, sha256):
@@ -66,12 +92,17 @@ class Chain:
         return _same(self._last, signature)
 
 
-def authenticate(request: Request, credentials: Credentials, now: float) -> tuple[Request, Chain | None]:
-    """Raise unless the request is signed with `credentials` and in time.
+@dataclass(frozen=True)
+class Signed:
+    """`request` has no signature left in its query, and has the headers that a URL carried there."""
 
-    What comes back has no signature left in its query, and has the headers that a presigned URL
-    carried there among its headers.
-    """
+    request: Request
+    access_key: str
+    chain: Chain | None = None
+
+
+def authenticate(request: Request, keyring: Keyring, now: float) -> Signed:
+    """Raise unless the request is signed with a key of `keyring` and in time."""
     ways = [
         "authorization" in request.headers,
         "X-Amz-Algorithm" in request.query,
@@ -80,23 +111,48 @@ def authenticate(request: Request, credentials: Credentials, now: float) -> tupl
     if sum(ways) > 1:
         raise S3Error("InvalidArgument", "a request is signed in its header or in its URL, and only once")
     in_header, in_v4_url, in_v2_url = ways
+    if in_header and request.headers["authorization"].startswith("AWS "):
+        return Signed(request, _check_v2_header(request, keyring, now))
     if in_header:
-        return request, _check_header(request, credentials, now)
+        chain = _check_header(request, keyring, now)
+        return Signed(request, chain.access_key, chain)
     if in_v4_url:
-        _check_v4_url(request, credentials, now)
-        return _unfold(request, _V4_PARAMETERS), None
+        access_key = _check_v4_url(request, keyring, now)
+        return Signed(_unfold(request, _V4_PARAMETERS), access_key)
     if in_v2_url:
         unfolded = _unfold(request, _V2_PARAMETERS)
-        _check_v2_url(unfolded, request.query, credentials, now)
-        return unfolded, None
-    raise S3Error("AccessDenied", "the request is not signed. `rackmsr status --json` shows the keys")
+        return Signed(unfolded, _check_v2_url(unfolded, request.query, keyring, now))
+    raise _unsigned()
 
 
-def _check_header(request: Request, credentials: Credentials, now: float) -> Chain:
+def authenticate_form(fields: Mapping[str, str], keyring: Keyring) -> str:
+    """The access key that signed the form's policy."""
+    is_v4 = "x-amz-signature" in fields or "x-amz-algorithm" in fields
+    names = _V4_FIELDS if is_v4 else _V2_FIELDS
+    if not any(name in fields for name in names):
+        raise _unsigned()
+    if missing := [name for name in names if name not in fields]:
+        raise S3Error("InvalidArgument", f"the form lacks {', '.join(missing)} before its file")
+    if not is_v4:
+        access_key, signature, policy = (fields[name] for name in names)
+        if not _same(_v2_signature(keyring.secret_of(access_key), policy), signature):
+            raise _mismatch("the policy")
+        return access_key
+    algorithm, credential, timestamp, signature, policy = (fields[name] for name in names)
+    if algorithm != _ALGORITHM:
+        raise S3Error("InvalidArgument", f"x-amz-algorithm must be {_ALGORITHM}")
+    chain = _start_chain(credential, timestamp, keyring, "InvalidArgument")
+    if not chain.accepts_policy(policy, signature):
+        raise _mismatch("the policy")
+    return chain.access_key
+
+
+def _check_header(request: Request, keyring: Keyring, now: float) -> Chain:
     algorithm, _, rest = request.headers["authorization"].partition(" ")
     if algorithm != _ALGORITHM:
         raise S3Error(
-            "InvalidRequest", f"the Authorization header must use {_ALGORITHM} (Signature Version 4)"
+            "InvalidRequest",
+            f"the Authorization header must use {_ALGORITHM} or AWS (Signature Version 4 or 2)",
         )
     malformed = "AuthorizationHeaderMalformed"
     given = dict(item.strip().partition("=")[::2] for item in rest.split(","))
@@ -105,16 +161,15 @@ def _check_header(request: Request, credentials: Credentials, now: float) -> Cha
     if "x-amz-content-sha256" not in request.headers:
         raise S3Error("InvalidRequest", "the header x-amz-content-sha256 is missing")
     timestamp = request.headers.get("x-amz-date") or request.headers.get("date", "")
-    if abs(skew := _seconds(timestamp, "AccessDenied") - now) > _CLOCK_SKEW_SECONDS:
-        raise S3Error("RequestTimeTooSkewed", f"the request's time is {skew:+,.0f} s from the gateway's")
-    chain = _start_chain(given["Credential"], timestamp, credentials, malformed)
+    _check_skew(_seconds(timestamp, "AccessDenied"), now)
+    chain = _start_chain(given["Credential"], timestamp, keyring, malformed)
     _check_v4(
         request, chain, given["SignedHeaders"], given["Signature"], request.headers["x-amz-content-sha256"]
     )
     return chain
 
 
-def _check_v4_url(request: Request, credentials: Credentials, now: float) -> None:
+def _check_v4_url(request: Request, keyring: Keyring, now: float) -> str:
     malformed = "AuthorizationQueryParametersError"
     if missing := [name for name in _V4_PARAMETERS if name not in request.query]:
         raise S3Error(malformed, f"the URL lacks {', '.join(missing)}")
@@ -127,19 +182,19 @@ def _check_v4_url(request: Request, credentials: Credentials, now: float) -> Non
     if signed_at > now + _CLOCK_SKEW_SECONDS:
         raise S3Error("AccessDenied", "Request is not valid yet")
     _check_expiry(signed_at + int(expires), now)
-    chain = _start_chain(credential, timestamp, credentials, malformed)
+    chain = _start_chain(credential, timestamp, keyring, malformed)
     _check_v4(request, chain, signed, signature, request.query.get("X-Amz-Content-Sha256", UNSIGNED_PAYLOAD))
+    return chain.access_key
 
 
-def _start_chain(credential: str, timestamp: str, credentials: Credentials, malformed: str) -> Chain:
+def _start_chain(credential: str, timestamp: str, keyring: Keyring, malformed: str) -> Chain:
     """Any region will do: a cluster has none."""
     found = _CREDENTIAL.fullmatch(credential)
     if not found or not timestamp.startswith(found["day"]):
         raise S3Error(
             malformed, "the credential must be KEY/DAY/REGION/s3/aws4_request, of the request's day"
         )
-    _check_access_key(found["access_key"], credentials)
-    return Chain(credentials.secret_key, timestamp, found["scope"])
+    return Chain(found["access_key"], keyring.secret_of(found["access_key"]), timestamp, found["scope"])
 
 
 def _check_v4(request: Request, chain: Chain, signed: str, signature: str, payload: str) -> None:
@@ -160,12 +215,38 @@ def _check_v4(request: Request, chain: Chain, signed: str, signature: str, paylo
     raise _mismatch("the request")
 
 
-def _check_v2_url(request: Request, given: dict[str, str], credentials: Credentials, now: float) -> None:
+def _check_v2_header(request: Request, keyring: Keyring, now: float) -> str:
+    access_key, colon, signature = request.headers["authorization"].removeprefix("AWS ").rpartition(":")
+    if not colon:
+        raise S3Error("InvalidArgument", "the Authorization header must be AWS KEY:SIGNATURE")
+    date = request.headers.get("date", "")
+    signed_at = http_time(request.headers.get("x-amz-date", date))
+    if signed_at is None or signed_at < 0:
+        raise S3Error("AccessDenied", "the request needs a valid Date or x-amz-date")
+    _check_skew(signed_at, now)
+    # Beside x-amz-date, the line for the date is to be empty, but not every client leaves it so.
+    dates = {date, ""} if "x-amz-date" in request.headers else {date}
+    _check_v2(
+        request, keyring.secret_of(access_key), signature, dates, {request.headers.get("content-type", "")}
+    )
+    return access_key
+
+
+def _check_v2_url(request: Request, given: dict[str, str], keyring: Keyring, now: float) -> str:
     """This is what boto3's generate_presigned_url makes unless it is told otherwise."""
     if missing := [name for name in _V2_PARAMETERS if name not in given]:
         raise S3Error("AccessDenied", f"the URL lacks {', '.join(missing)}")
-    _check_access_key(given["AWSAccessKeyId"], credentials)
+    secret_key = keyring.secret_of(given["AWSAccessKeyId"])
     _check_expiry(whole_number(given["Expires"], "Expires"), now)
+    # As in Version 4, a URL signed without a content type leaves that to its user: curl always sends one.
+    content_types = {request.headers.get("content-type", ""), ""}
+    _check_v2(request, secret_key, given["Signature"], {given["Expires"]}, content_types)
+    return given["AWSAccessKeyId"]
+
+
+def _check_v2(
+    request: Request, secret_key: str, signature: str, dates: set[str], content_types: set[str]
+) -> None:
     headers = request.headers
     amz = [f"{name}:{value}" for name, value in sorted(headers.items()) if name.startswith("x-amz-")]
     signed = "&".join(
@@ -173,16 +254,18 @@ def _check_v2_url(request: Request, given: dict[str, str], credentials: Credenti
         for name, value in sorted(request.query.items())
         if name in _V2_SIGNED or name.startswith("response-")
     )
-    paths = {request.raw_path, request.raw_path if request.key else f"/{request.bucket}/"}
-    # As in Version 4, a URL signed without a content type leaves that to its user: curl always sends one.
-    for content_type in {headers.get("content-type", ""), ""}:
-        for path in paths:
-            lines = [request.method, headers.get("content-md5", ""), content_type, given["Expires"], *amz]
-            text = "\n".join([*lines, f"{path}?{signed}" if signed else path])
-            digest = hmac.digest(credentials.secret_key.encode(), text.encode(), "sha1")
-            if _same(base64.b64encode(digest).decode(), given["Signature"]):
-                return
+    whole = f"/{request.bucket}{request.raw_path}" if request.is_virtual_hosted else request.raw_path
+    paths = {whole, whole if request.key else f"/{request.bucket}/"}
+    for date, content_type, path in itertools.product(dates, content_types, paths):
+        lines = [request.method, headers.get("content-md5", ""), content_type, date, *amz]
+        text = "\n".join([*lines, f"{path}?{signed}" if signed else path])
+        if _same(_v2_signature(secret_key, text), signature):
+            return
     raise _mismatch("the request")
+
+
+def _v2_signature(secret_key: str, text: str) -> str:
+    return base64.b64encode(hmac.digest(secret_key.encode(), text.encode(), "sha1")).decode()
 
 
 def _unfold(request: Request, signature_parameters: tuple[str, ...]) -> Request:
@@ -219,9 +302,13 @@ def _check_expiry(expires_at: float, now: float) -> None:
         raise S3Error("AccessDenied", "Request has expired")
 
 
-def _check_access_key(access_key: str, credentials: Credentials) -> None:
-    if not _same(access_key, credentials.access_key):
-        raise S3Error("InvalidAccessKeyId", "the access key is not this cluster's")
+def _check_skew(signed_at: float, now: float) -> None:
+    if abs(skew := signed_at - now) > _CLOCK_SKEW_SECONDS:
+        raise S3Error("RequestTimeTooSkewed", f"the request's time is {skew:+,.0f} s from the gateway's")
+
+
+def _unsigned() -> S3Error:
+    return S3Error("AccessDenied", "the request is not signed. `rackmsr status --json` shows the keys")
 
 
 def _same(one: str, other: str) -> bool:

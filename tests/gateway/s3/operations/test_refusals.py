@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from rackmsr_gateway.s3.connections import HEADERS
 from rackmsr_gateway.s3.operations.table import OPERATIONS
 from rackmsr_proto import limits
 from tests.gateway.support import MIB, read_answer, refused
@@ -123,15 +124,13 @@ def test_keys_past_the_limits(s3, bucket, target):
         {"ACL": "public-read"},
         {"ServerSideEncryption": "AES256"},
         {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32},
-        {"Tagging": "a=b"},
-        {"StorageClass": "GLACIER"},
+        {"GrantRead": "id=somebody"},
         {"ObjectLockLegalHoldStatus": "ON"},
         {"WriteOffsetBytes": 3},
-        {"IfNoneMatch": '"etag"'},
     ],
     ids=lambda option: next(iter(option)),
 )
-def test_an_option_that_is_not_supported_is_not_ignored(s3, bucket, target, option):
+def test_an_option_that_makes_a_promise_is_not_ignored(s3, bucket, target, option):
     with refused("NotImplemented"):
         s3.put_object(Bucket=bucket, Key="k", Body=b"new", **option)
 
@@ -140,13 +139,43 @@ def test_every_other_operation_that_boto3_knows_is_not_implemented(gateway, s3, 
     model = s3.meta.service_model
     supported = {operation.name for operation in OPERATIONS}
     assert supported < set(model.operation_names)
+    addresses = {name: model.operation_model(name).http for name in model.operation_names}
+    taken = {(addresses[name]["method"], addresses[name]["requestUri"]) for name in supported}
     # These two go to other hosts in S3, and are told apart by nothing else.
-    others = set(model.operation_names) - supported - {"ListDirectoryBuckets", "WriteGetObjectResponse"}
-    for name in others:
-        http = model.operation_model(name).http
-        path = http["requestUri"].replace("{Bucket}", bucket).replace("{Key+}", "k")
-        answer = gateway.signed(http["method"], path, b"")
-        assert (answer.status, answer.code) == (501, "NotImplemented"), name
+    for name in addresses.keys() - {"ListDirectoryBuckets", "WriteGetObjectResponse"}:
+        method, uri = addresses[name]["method"], addresses[name]["requestUri"]
+        if (method, uri) not in taken:
+            answer = gateway.signed(method, uri.replace("{Bucket}", bucket).replace("{Key+}", "k"), b"")
+            assert (answer.status, answer.code) == (501, "NotImplemented"), name
+
+
+def test_a_request_for_something_else_does_not_replace_or_delete_the_object(gateway, target):
+    for method, query, headers, code in [
+        ("PUT", "?invented", {}, "NotImplemented"),
+        ("DELETE", "?invented", {}, "NotImplemented"),
+        ("DELETE", "?acl=1", {}, "NotImplemented"),
+        ("PUT", "?partNumber=1", {}, "InvalidArgument"),
+        ("PUT", "?versionId=null", {}, "InvalidArgument"),
+        ("DELETE", "?versionId=", {}, "InvalidArgument"),
+        ("PUT", "", {"Content-Range": "bytes 0-0/3"}, "NotImplemented"),
+        ("PUT", "", {"x-amz-checksum-adler32": "AAAAAA=="}, "NotImplemented"),
+        ("PUT", "", {"x-amz-storage-class": "FAST"}, "InvalidStorageClass"),
+        ("DELETE", "", {"If-None-Match": "*"}, "NotImplemented"),
+        ("PATCH", "", {}, "MethodNotAllowed"),
+    ]:
+        assert gateway.signed(method, target + query, b"", headers).code == code, (method, query, headers)
+
+
+def test_what_aiohttp_rejects_is_answered_in_xml(gateway, target):
+    for headers, code in [
+        ({f"x-amz-meta-{number}": "v" for number in range(HEADERS)}, "RequestHeaderSectionTooLarge"),
+        ({"x-amz-meta-long": "v" * 20_000}, "RequestHeaderSectionTooLarge"),
+        ({"Bad Name": "v"}, "BadRequest"),
+    ]:
+        with gateway.begin("PUT", target, {"Content-Length": "0", **headers}) as connection:
+            answer = read_answer(connection)
+        assert (answer.status, answer.code) == (400, code)
+        assert f"<RequestId>{answer.headers['x-amz-request-id']}<".encode() in answer.body
 
 
 def test_the_manual_lists_exactly_the_supported_operations(s3):

@@ -66,7 +66,8 @@ def test_every_checksum_header_is_verified(algorithm):
         ({"x-amz-content-sha256": "STREAMING-AWS4-ECDSA-P256-SHA256-PAYLOAD"}, "NotImplemented"),
         ({"x-amz-content-sha256": "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"}, "NotImplemented"),
         ({"x-amz-sdk-checksum-algorithm": "ADLER32"}, "NotImplemented"),
-        ({"content-encoding": "aws-chunked"}, "InvalidRequest"),
+        ({"content-length": "4", "x-amz-decoded-content-length": "1"}, "InvalidRequest"),
+        ({"x-amz-trailer": "x-amz-checksum-crc32"}, "InvalidRequest"),
         ({"content-length": "5"}, "IncompleteBody"),
     ],
 )

@@ -4,15 +4,16 @@ import time
 from urllib.parse import quote, urlsplit
 
 import pytest
-from botocore.auth import HmacV1QueryAuth, S3SigV4Auth, S3SigV4QueryAuth
+from botocore.auth import HmacV1Auth, HmacV1QueryAuth, S3SigV4Auth, S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials as BotoCredentials
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rackmsr_gateway.s3.protocol.hosts import Hosts
 from rackmsr_gateway.s3.protocol.payload import Payload
 from rackmsr_gateway.s3.protocol.request import parse_request
-from rackmsr_gateway.s3.protocol.signatures import Credentials, authenticate
+from rackmsr_gateway.s3.protocol.signatures import Credentials, Keyring, authenticate
 from tests.gateway.support import refused
 
 # The example keys of S3's documentation, which open nothing.
@@ -22,6 +23,7 @@ EXAMPLE_TIME = 1_369_353_600
 SIGNERS = {
     "header": S3SigV4Auth(BOTO_KEYS, "s3", "anywhere-1"),
     "url": S3SigV4QueryAuth(BOTO_KEYS, "s3", "anywhere-1", expires=60),
+    "old header": HmacV1Auth(BOTO_KEYS),
     "old url": HmacV1QueryAuth(BOTO_KEYS, expires=60),
 }
 every_signer = pytest.mark.parametrize("signer", SIGNERS)
@@ -35,7 +37,8 @@ def sign(signer, method="PUT", target="/b/key?partNumber=1&uploadId=u", headers=
 
 
 def check(method, target, headers, keys=KEYS, later=0):
-    return authenticate(parse_request(method, target, headers.items()), keys, time.time() + later)[0]
+    request = parse_request(method, "http", target, headers.items(), Hosts())
+    return authenticate(request, Keyring(keys, "token"), time.time() + later).request
 
 
 @every_signer
@@ -47,7 +50,14 @@ def test_botocore_signs_any_key_and_parameter_acceptably(signer, key, value):
 
 @every_signer
 @pytest.mark.parametrize(
-    ("old", "new"), [("PUT", "DELETE"), ("/key", "/other"), ("/b/", "/c/"), ("partNumber=1", "partNumber=2")]
+    ("old", "new"),
+    [
+        ("PUT", "DELETE"),
+        ("/key", "/other"),
+        ("/b/", "/c/"),
+        ("partNumber=1", "partNumber=2"),
+        ("partNumber=1", "partNumber=1&tagging"),
+    ],
 )
 def test_a_changed_request_is_refused(signer, old, new):
     method, target, headers = sign(signer)
@@ -66,8 +76,12 @@ def test_other_keys_are_refused(signer):
 @every_signer
 def test_a_put_cannot_be_turned_into_a_copy(signer):
     method, target, headers = sign(signer)
-    with refused("SignatureDoesNotMatch" if signer == "old url" else "AccessDenied"):
+    with refused("SignatureDoesNotMatch" if signer.startswith("old") else "AccessDenied"):
         check(method, target, headers | {"x-amz-copy-source": "b/private"})
+    if signer == "old header":
+        added = check(method, target + "&x-amz-copy-source=b/private", headers)
+        assert "x-amz-copy-source" not in added.headers
+        return
     with refused("SignatureDoesNotMatch"):
         check(method, target + "&x-amz-copy-source=b/private", headers)
 
@@ -81,10 +95,11 @@ def test_a_signed_content_type_holds(signer):
 
 
 @pytest.mark.parametrize("direction", [-1, 1])
-def test_clocks_may_differ_by_fifteen_minutes(direction):
-    assert check(*sign("header"), later=direction * 14 * 60).key == "key"
+@pytest.mark.parametrize("signer", ["header", "old header"])
+def test_clocks_may_differ_by_fifteen_minutes(signer, direction):
+    assert check(*sign(signer), later=direction * 14 * 60).key == "key"
     with refused("RequestTimeTooSkewed"):
-        check(*sign("header"), later=direction * 16 * 60)
+        check(*sign(signer), later=direction * 16 * 60)
 
 
 @pytest.mark.parametrize("signer", ["url", "old url"])
@@ -106,7 +121,9 @@ def test_a_url_is_neither_postdated_nor_for_more_than_a_week():
     ("target", "headers", "code"),
     [
         ("/b/k", {}, "AccessDenied"),
-        ("/b/k", {"Authorization": "AWS key:c2lnbmF0dXJl"}, "InvalidRequest"),
+        ("/b/k", {"Authorization": "Bearer c2lnbmF0dXJl"}, "InvalidRequest"),
+        ("/b/k", {"Authorization": "AWS key"}, "InvalidArgument"),
+        ("/b/k", {"Authorization": "AWS key:c2lnbmF0dXJl", "x-amz-date": "soon"}, "AccessDenied"),
         ("/b/k", {"Authorization": "AWS4-HMAC-SHA256 é"}, "AuthorizationHeaderMalformed"),
         ("/b/k?Signature=x", {"Authorization": "AWS4-HMAC-SHA256"}, "InvalidArgument"),
         ("/b/k?X-Amz-Algorithm=x", {}, "AuthorizationQueryParametersError"),
@@ -161,8 +178,8 @@ def example(trailer):
 
 
 def receive(headers, body, step=4096):
-    request = parse_request("PUT", "/examplebucket/chunkObject.txt", headers.items())
-    request, chain = authenticate(request, KEYS, EXAMPLE_TIME)
+    request = parse_request("PUT", "https", "/examplebucket/chunkObject.txt", headers.items(), Hosts())
+    chain = authenticate(request, Keyring(KEYS, "token"), EXAMPLE_TIME).chain
     payload = Payload(request.headers, (body[i : i + step] for i in range(0, len(body), step)), chain)
     return b"".join(payload), payload.checksums()
 

@@ -40,16 +40,17 @@ def test_unfit_xml_is_refused(document, saying):
 
 
 @pytest.mark.parametrize(
-    ("fields", "code"),
+    "fields",
     [
-        ("<Key>a</Key><Key>b</Key>", "MalformedXML"),
-        ("<Key>a<b/>c</Key>", "MalformedXML"),
-        ("<Key/>", "MalformedXML"),
-        ("<Key>a</Key><Size>1</Size>", "NotImplemented"),
+        "<Key>a</Key><Key>b</Key>",
+        "<Key>a<b/>c</Key>",
+        "<Key/>",
+        "<Key>a</Key><Size>1</Size>",
+        "<Key>a</Key>b",
     ],
 )
-def test_a_record_that_could_name_the_wrong_key_is_refused(fields, code):
-    with refused(code):
+def test_a_record_that_could_name_the_wrong_key_is_refused(fields):
+    with refused("MalformedXML"):
         documents.record(documents.parse(f"<Object>{fields}</Object>".encode(), "Object"), ["Key"])
 
 
