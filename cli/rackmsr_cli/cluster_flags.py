@@ -58,6 +58,9 @@ class ClusterFlags(ShapeFlags):
     ] = None
     coordinators: Annotated[int | None, _number("--coordinators", "Several need --catalog.", "1", 1)] = None
     gateway: Annotated[bool | None, Option(help="Run S3 and the dashboard.  [default: on]")] = None
+    s3_domain: Annotated[
+        str | None, Option(metavar="NAME", help="Also serve S3's buckets as BUCKET.NAME; or none.")
+    ] = None
 
     auto_repair: Annotated[bool | None, Option(help="Repair with no operator.  [default: on]")] = None
     repair_delay_seconds: Annotated[

@@ -29,7 +29,7 @@ class Settings:
     key_file: str = ""
     insecure: bool = False
     s3_domain: str = ""
-    # Those of the hosts that gateways run on.
+    # What its own host is called.
     host_names: list[str] = field(default_factory=list)
 
 

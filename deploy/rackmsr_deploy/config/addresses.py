@@ -13,6 +13,7 @@ LOOPBACK = "127.0.0.1"
 # Below the ephemeral range, where any outgoing connection could take the port of a stopped node.
 _PORTS = range(10_000, 32_000)
 _ADDRESS = re.compile(r"([A-Za-z0-9][A-Za-z0-9.-]*|\[[0-9A-Fa-f:.]+\]):(\d{1,5})", re.ASCII)
+_DOMAIN = re.compile(r"(?=.{1,253}$)((?!-)[a-z0-9-]{1,63}(?<!-)(\.|$))+", re.ASCII | re.IGNORECASE)
 _CONNECT_SECONDS = 1.0
 
 
@@ -21,6 +22,15 @@ def split(address: str) -> tuple[str, int]:
     if not match or not 0 < int(match[2]) < 1 << 16:
         raise ValueError(f"{address!r} is not HOST:PORT")
     return match[1].strip("[]"), int(match[2])
+
+
+def check_domain(text: str) -> str:
+    """In its plain spelling. It may be empty."""
+    if text and (not _DOMAIN.fullmatch(text) or as_ip(text.removesuffix("."))):
+        raise ValueError(
+            f"{text!r} is not a DNS name such as s3.example.com, without scheme, port or wildcard"
+        )
+    return text.lower().removesuffix(".")
 
 
 def as_ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

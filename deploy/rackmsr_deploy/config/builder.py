@@ -211,7 +211,7 @@ def _apply(config: Config, options: Options) -> Config:
             values["tuning"][name] = value
         elif name == "tls":
             values["tls"]["enabled"] = value
-        elif name in ("insecure", "rack_bandwidth"):
+        elif name in ("insecure", "rack_bandwidth", "s3_domain"):
             values[name] = "" if value == "none" else value
     return validate(values)
 

@@ -148,6 +148,7 @@ class Config(Section):
     data_dir: Annotated[str, Field(min_length=1)] = "data"
     insecure: bool = False
     rack_bandwidth: Annotated[str, AfterValidator(_rate)] = ""
+    s3_domain: Annotated[str, AfterValidator(addresses.check_domain)] = ""
     retired: list[str] = []
     code: CodeSection = Field(default_factory=CodeSection)
     tuning: Tuning = Field(default_factory=Tuning)

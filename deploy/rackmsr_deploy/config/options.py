@@ -24,6 +24,7 @@ class Options:
     catalog: str | None = None
     coordinators: int | None = None
     gateway: bool | None = None
+    s3_domain: str | None = None
     insecure: bool | None = None
 
     tls: bool | None = None

@@ -120,6 +120,8 @@ def _gateway_settings(folder: Folder, config: Config, member: Member, spell: Spe
         "client_token_file": spell(folder.client_token),
         "s3_credentials_file": spell(folder.s3_credentials),
         "insecure": config.insecure,
+        "s3_domain": config.s3_domain,
+        "host_names": [member.host],
         **_tls_files(folder, config, member, spell),
     }
 

@@ -53,6 +53,8 @@ def ensure(folder: Folder, config: Config, *, renew: bool = False) -> None:
         for host, names in hosts.items():
             if addresses.LOOPBACK in names:
                 names.add("localhost")
+            if config.s3_domain and any(gateway.host == host for gateway in config.members("gateway")):
+                names.update((config.s3_domain, f"*.{config.s3_domain}"))
             if renew or not _is_current(folder, host, names, ca):
                 _issue(folder, host, names, ca, ca_key)
     if tls.ca_file:
