@@ -12,6 +12,7 @@ from sqlalchemy import MetaData, insert, select, text
 
 from rackmsr.s3_calls import S3Calls
 from rackmsr_coordinator.catalog.engines import _create_engine, transact
+from rackmsr_proto.v1.storage_pb2 import BucketSettings
 from rackmsr_server.node.identity import FOLDER_FORMAT
 from tests.harness import RunningCluster
 from tests.support import digests, file_count, lose_catalog
@@ -37,9 +38,33 @@ OBJECTS = {
 
 # With the open upload's part, and in format 2 the packs.
 SEGMENTS = {"format-1.tar.xz": 10, "format-2.tar.xz": 6}
+BUCKET_SETTINGS = BucketSettings(
+    versioning="ENABLED",
+    lifecycle={"rules": [{"id": "logs", "enabled": True, "prefix": "logs/", "expire_days": 30}]},
+    cors=[{"origins": ["*"], "methods": ["GET"]}],
+    tags={"owner": "us"},
+)
 
 
-def check(store):
+def check_what_format_2_added(store):
+    s3 = S3Calls(store)
+    marker, second, first = (each.info for each in s3.versions_page("bucket/").versions)
+    assert marker.delete_marker and not first.version_id
+    assert b"".join(store.read("bucket/key", version_id="null")) == b"null version"
+    with store.read("bucket/key", version_id=second.version_id) as reader:
+        assert (b"".join(reader), reader.info.attributes.tags) == (b"second", {"colour": "red"})
+    settings = s3.settings("bucket")
+    settings.lifecycle.since_number = settings.lifecycle.since_ns = 0
+    assert settings == BUCKET_SETTINGS
+    assert [(key.name, key.buckets, key.read_only) for key in store.keys.list()] == [
+        ("kept", ["bucket"], True)
+    ]
+    assert [part.size for part in s3.describe("joined").parts] == [3000, 500]
+
+
+def check(store, fixture):
+    if fixture.name != "format-1.tar.xz":
+        check_what_format_2_added(store)
     assert {found.key: store.get(found.key) for found in store.list()} == OBJECTS
     attributes = store.stat("ünïcode/日本").attributes
     assert (attributes.content_type, attributes.metadata) == ("text/plain", {"colour": "green"})
@@ -52,7 +77,7 @@ def test_a_stored_cluster_opens_repairs_and_recovers(fixture, tmp_path):
     cluster = RunningCluster(tmp_path / "cluster")
     try:
         cluster.up()
-        check(cluster.client)
+        check(cluster.client, fixture)
         assert cluster.client.scrub().corrupt_shards == cluster.client.status().missing_shards == 0
         assert any(flow.operation == "repair" for flow in cluster.client.traffic().flows)
         [upload] = cluster.client.uploads.list_page().uploads
@@ -69,7 +94,7 @@ def test_a_stored_cluster_opens_repairs_and_recovers(fixture, tmp_path):
         lose_catalog(cluster)
         cluster.up()
         cluster.client.recover_catalog()
-        check(cluster.client)
+        check(cluster.client, fixture)
     finally:
         cluster.destroy()
 
