@@ -6,7 +6,9 @@ import pytest
 
 from rackmsr import InvalidArgument, NotFound, PreconditionFailed
 from rackmsr.s3_calls import Deletion, S3Calls
+from rackmsr_proto.rpc import methods
 from rackmsr_proto.v1.storage_pb2 import BucketSettings
+from rackmsr_proto.v1.store_pb2 import GetRequest
 from tests.harness import SMALL, running_cluster, wait_until
 from tests.support import lose_catalog
 
@@ -71,6 +73,16 @@ def test_native_calls_see_the_current_version_and_make_new_ones(store, s3):
     assert store.get("native/key") == LARGE
     s3.delete_each([Deletion("native/key", each) for each in ("null", large.version_id)])
     store.buckets.delete("native")
+
+
+def test_a_direct_read_of_a_version_gets_new_grants_under_its_own_key_alone(store):
+    versioning(store, "direct")
+    old, _ = (store.put("direct/key", LARGE * 50) for _ in range(2))
+    with store.read("direct/key", version_id=old.version_id) as reader:
+        assert store._transport.call(methods.RENEW, reader._request).legs
+        with pytest.raises(PreconditionFailed, match="no such hold"):
+            store._transport.call(methods.RENEW, GetRequest(key="other/key", hold=reader._request.hold))
+        assert b"".join(reader) == LARGE * 50
 
 
 @pytest.mark.parametrize("data", [b"", b"small", LARGE], ids=["empty", "small", "large"])

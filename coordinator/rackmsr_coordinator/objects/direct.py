@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rackmsr_coordinator.catalog.database import Database
 from rackmsr_coordinator.catalog.files import segments
 from rackmsr_coordinator.catalog.files.segments import Stored
+from rackmsr_coordinator.catalog.keys import names
 from rackmsr_coordinator.catalog.schema import ShardState
 from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
@@ -81,7 +82,7 @@ class DirectReads:
     def held(self, request: GetRequest) -> Found | None:
         """What the key held when the get that this request carries on began, if that still lasts here."""
         hold = self._holds.get(request.hold)
-        if hold is None or hold.found.version.key != request.key:
+        if hold is None or names.split(hold.found.version.key)[0] != request.key:
             return None
         hold.is_used.set()
         return hold.found
