@@ -84,7 +84,7 @@ class Uploads:
     def list_page(
         self, prefix: str = "", *, after_key: str = "", after_upload_id: str = "", limit: int = 1000
     ) -> UploadPage:
-        """Open uploads in order of key, then of creation. Their `attributes` are left empty."""
+        """Open uploads in order of key, then of creation. Their `attributes` hold only checksums."""
         check_text(prefix, "prefix")
         check_text(after_key, "start key")
         request = store.ListUploadsRequest(

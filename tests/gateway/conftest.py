@@ -1,9 +1,12 @@
 import os
 
 import pytest
+from playwright.sync_api import expect, sync_playwright
 
-from tests.gateway.support import Gateway
+from tests.gateway.support import Gateway, program
 from tests.harness import TINY
+
+SHOWN_MS = 30_000
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -38,3 +41,18 @@ def bucket(s3):
     name = f"bucket-{os.urandom(4).hex()}"
     s3.create_bucket(Bucket=name)
     return name
+
+
+@pytest.fixture
+def page():
+    path = program("chromium", "Debian's chromium")
+    expect.set_options(timeout=SHOWN_MS)
+    with sync_playwright() as playwright:
+        # No name resolves, so the browser can reach nothing but the address that it is given.
+        arguments = [
+            "--disable-background-networking",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        ]
+        browser = playwright.chromium.launch(executable_path=path, args=[*arguments, "--no-proxy-server"])
+        yield browser.new_page()
+        browser.close()

@@ -4,34 +4,18 @@ import base64
 import os
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from rackmsr_gateway.dashboard.page import size
-from tests.gateway.support import MIB, Gateway, program
+from tests.gateway.support import MIB, Gateway
 from tests.harness import SMALL
 
 HOSTILE_KEY = "<img src=x onerror=\"document.title='run'\"></td>&amp;\u202e"
-SHOWN_MS = 30_000
 
 
 @pytest.fixture(scope="module")
 def gateway(start_module_cluster):
     return Gateway(start_module_cluster(**SMALL, gateway=True))
-
-
-@pytest.fixture
-def page():
-    path = program("chromium", "Debian's chromium")
-    expect.set_options(timeout=SHOWN_MS)
-    with sync_playwright() as playwright:
-        # No name resolves, so the browser can reach nothing but the address that it is given.
-        arguments = [
-            "--disable-background-networking",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        ]
-        browser = playwright.chromium.launch(executable_path=path, args=[*arguments, "--no-proxy-server"])
-        yield browser.new_page()
-        browser.close()
 
 
 @pytest.mark.parametrize("path", ["/", "/metrics"])

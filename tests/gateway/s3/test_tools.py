@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from tests.gateway.support import MIB, Gateway, program
-from tests.harness import SMALL
+from tests.harness import SMALL, wait_until
+from tests.support import require
 
 FULL = os.environ.get("RACKMSR_TEST_FULL") == "1"
 LARGE_BYTES = 300 * MIB if FULL else 17 * MIB
@@ -48,7 +49,7 @@ class Aws:
     def __init__(self, gateway):
         self._command = [program("aws", "PyPI's or Debian's awscli"), "--endpoint-url", gateway.url]
         self._command += ["--ca-bundle", gateway.ca_file] if gateway.ca_file else []
-        self._keys = {"AWS_ACCESS_KEY_ID": gateway.access_key, "AWS_SECRET_ACCESS_KEY": gateway.secret_key}
+        self._keys = variables(gateway)
 
     def upload(self, folder, bucket):
         self._run("mb", f"s3://{bucket}")
@@ -57,6 +58,9 @@ class Aws:
 
     def download(self, bucket, folder):
         self._run("sync", f"s3://{bucket}", folder)
+
+    def copy(self, source, destination):
+        self._run("cp", f"s3://{source}", f"s3://{destination}")
 
     def _run(self, *arguments):
         return run([*self._command, "s3", *arguments], self._keys)
@@ -79,6 +83,9 @@ class Rclone:
     def download(self, bucket, folder):
         self._sync(f":s3:{bucket}", folder)
 
+    def purge(self, bucket):
+        assert run([*self._command, "purge", f":s3:{bucket}"], self._remote) == ""
+
     def _sync(self, source, destination):
         assert "ERROR" not in run([*self._command, "sync", source, destination], self._remote)
         report = run([*self._command, "check", source, destination], self._remote)
@@ -89,6 +96,13 @@ class Rclone:
 CASES = [("http", Boto3), ("http", Rclone), ("https", Boto3), ("https", Aws)]
 if FULL:
     CASES = [(scheme, kind) for scheme in ("http", "https") for kind in (Boto3, Aws, Rclone)]
+
+
+over_http = pytest.mark.parametrize("gateway", ["http"], indirect=True, scope="module")
+
+
+def variables(gateway):
+    return {"AWS_ACCESS_KEY_ID": gateway.access_key, "AWS_SECRET_ACCESS_KEY": gateway.secret_key}
 
 
 def run(command, environment):
@@ -146,3 +160,69 @@ def test_a_tree_round_trips_healthy_and_with_a_rack_down(gateway, tree, tmp_path
         assert fetched(f"{name}-degraded") == expected
     finally:
         gateway.cluster.fault("restore", "rack1")
+
+
+@over_http
+def test_aws_copies_a_large_object_and_rclone_purges_its_versioned_bucket(gateway, s3, bucket):
+    data = os.urandom(9 * MIB)
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    for key in ("large", "copy"):
+        gateway.store.put(f"{bucket}/{key}", data if key == "large" else b"an old version")
+    Aws(gateway).copy(f"{bucket}/large", f"{bucket}/copy")
+    assert gateway.store.get(f"{bucket}/copy") == data
+    s3.delete_object(Bucket=bucket, Key="large")
+    Rclone(gateway).purge(bucket)
+    assert gateway.signed("HEAD", f"/{bucket}").status == 404
+
+
+@over_http
+def test_s5cmd_at_its_default_parallelism_is_never_told_to_slow_down(gateway, bucket, tmp_path):
+    command = [program("s5cmd", "PyPI's s5cmd"), "--endpoint-url", gateway.url]
+    (tmp_path / "files").mkdir()
+    for number in range(300):
+        (tmp_path / "files" / str(number)).write_bytes(os.urandom(100))
+    for arguments in (
+        ["cp", f"{tmp_path}/files/", f"s3://{bucket}/"],
+        ["cp", f"s3://{bucket}/*", f"{tmp_path}/copy/"],
+        ["rm", f"s3://{bucket}/*"],
+    ):
+        assert "ERROR" not in run([*command, *arguments], variables(gateway))
+    assert (digests(tmp_path / "copy"), gateway.keys(bucket)) == (digests(tmp_path / "files"), [])
+    assert "SlowDown" not in gateway.cluster.log("gateway")
+
+
+@over_http
+def test_restic_restores_a_backup(gateway, tree, tmp_path):
+    command = [program("restic", "Debian's restic"), "--repo", f"s3:{gateway.url}/restic", "--no-cache"]
+    environment = variables(gateway) | {"RESTIC_PASSWORD": "test"}
+    for arguments in (["init"], ["backup", tree], ["restore", "latest", "--target", tmp_path]):
+        assert "error" not in run([*command, *arguments], environment).lower()
+    assert digests(tmp_path / tree.relative_to("/")) == digests(tree)
+
+
+@over_http
+def test_a_bucket_mounted_with_s3fs(gateway, bucket, tmp_path):
+    command = [program("s3fs", "Debian's s3fs"), "-f", bucket, mount := tmp_path / "mount"]
+    command += ["-o", f"url={gateway.url}", "-o", "use_path_request_style"]
+    require(os.access("/dev/fuse", os.W_OK), "permission to mount with FUSE")
+    # Older versions read only the second spelling.
+    keys = variables(gateway) | {
+        "AWSACCESSKEYID": gateway.access_key,
+        "AWSSECRETACCESSKEY": gateway.secret_key,
+    }
+    mount.mkdir()
+    (tree := tmp_path / "tree").mkdir()
+    (tree / "a file").write_bytes(data := os.urandom(MIB))
+    os.utime(tree / "a file", (10**9, 10**9))
+    with subprocess.Popen(command, env=os.environ | keys, stdout=subprocess.DEVNULL) as s3fs:
+        try:
+            wait_until(lambda: mount.is_mount() or s3fs.poll() is not None)
+            assert run(["cp", "-rp", tree, mount / "first"], {}) == ""
+            assert run(["mv", mount / "first", mount / "second"], {}) == ""
+            moved = mount / "second/a file"
+            assert (moved.read_bytes(), moved.stat().st_mtime) == (data, 10**9)
+            assert gateway.store.get(f"{bucket}/second/a file") == data
+            assert run(["rm", "-r", mount / "second"], {}) == ""
+        finally:
+            s3fs.terminate()
+    assert gateway.keys(bucket) == []

@@ -7,6 +7,7 @@ from rackmsr_coordinator.catalog.database import batches, upsert
 from rackmsr_coordinator.catalog.files import segments as segment_rows
 from rackmsr_coordinator.catalog.keys.names import AFTER_ALL
 from rackmsr_coordinator.catalog.schema import SegmentState, parts, segments, uploads
+from rackmsr_proto import limits
 from rackmsr_proto.errors import NotFound
 from rackmsr_proto.keys import quote
 from rackmsr_proto.v1.storage_pb2 import Attributes, Version
@@ -84,10 +85,20 @@ def abort(db: Connection, key: str, upload_id: bytes) -> bool:
 def list_uploads(db: Connection, prefix: str, after_key: str, after_id: bytes, limit: int) -> list[Upload]:
     low = prefix.encode()
     query = (
-        select(uploads.c.key, uploads.c.id, uploads.c.created_ns)
+        select(uploads.c.key, uploads.c.id, uploads.c.created_ns, uploads.c.attributes)
         .where(uploads.c.key >= low, uploads.c.key < low + AFTER_ALL)
         .where(tuple_(uploads.c.key, uploads.c.id) > (after_key.encode(), after_id or AFTER_ALL))
         .order_by(uploads.c.key, uploads.c.id)
     )
-    rows = db.execute(query.limit(limit))
-    return [Upload(key=row.key.decode(), upload_id=row.id.hex(), created_ns=row.created_ns) for row in rows]
+    return [
+        Upload(
+            key=key.decode(), upload_id=upload_id.hex(), created_ns=created_ns, attributes=_listed(attributes)
+        )
+        for key, upload_id, created_ns, attributes in db.execute(query.limit(limit))
+    ]
+
+
+def _listed(attributes: bytes) -> Attributes | None:
+    """Only the checksums, and only if a full page of such fits a message."""
+    listed = Attributes(checksums=Attributes.FromString(attributes).checksums)
+    return listed if 0 < listed.ByteSize() <= limits.KEY_BYTES else None

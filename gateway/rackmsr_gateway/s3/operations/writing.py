@@ -82,7 +82,7 @@ def copy_fields(etag: str, modified_ns: int, stored: dict[str, str]) -> dict[str
 
 
 def write_condition(call: Call) -> Condition:
-    """The store knows one ETag, and absence. Any other condition is judged here and pinned to one of those."""
+    """The store knows one ETag, and absence. Any other condition is judged here, and pinned to those."""
     if_match, if_none_match = (call.request.headers.get(name) for name in ("if-match", "if-none-match"))
     etag = "" if if_match is None else conditions.one_etag(if_match)
     if if_none_match in (None, "*") and (if_match is None or etag):

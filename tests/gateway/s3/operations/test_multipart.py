@@ -95,6 +95,70 @@ def test_a_full_object_checksum_is_of_all_the_bytes(s3, bucket):
         upload(s3, bucket, ChecksumAlgorithm="SHA1", ChecksumType="FULL_OBJECT")
 
 
+def test_only_the_same_completion_succeeds_again(s3, bucket):
+    where, parts = upload(s3, bucket, [b"first", b"other"], ChecksumAlgorithm="SHA256")
+    [listed] = s3.list_multipart_uploads(Bucket=bucket)["Uploads"]
+    assert (listed["ChecksumAlgorithm"], listed["ChecksumType"]) == ("SHA256", "COMPOSITE")
+    for etag in ('"etag"', "*"):
+        with refused("NoSuchKey"):
+            complete(s3, where, parts[:1], IfMatch=etag)
+    first, again = (
+        complete(s3, where, parts[:1], IfNoneMatch="*") | {"ResponseMetadata": 0} for _ in range(2)
+    )
+    assert (again, "ChecksumSHA256" in again) == (first, True)
+    with refused("NoSuchUpload"):
+        complete(s3, where, parts[1:])
+    s3.delete_object(Bucket=bucket, Key="k")
+    with refused("NoSuchUpload"):
+        complete(s3, where, parts[:1])
+
+
+def test_an_object_is_read_and_described_part_by_part(s3, bucket):
+    etag = complete(s3, *upload(s3, bucket, ChecksumAlgorithm="SHA256"))["ETag"]
+    where = {"Bucket": bucket, "Key": "k"}
+    digests = [base64.b64encode(hashlib.sha256(part).digest()).decode() for part in PARTS]
+    for number, (data, digest) in enumerate(zip(PARTS, digests, strict=True), 1):
+        got = s3.get_object(**where, PartNumber=number)
+        assert (got["Body"].read(), got["PartsCount"], got["ETag"], got["ChecksumSHA256"]) == (
+            data,
+            2,
+            etag,
+            digest,
+        )
+    head = s3.head_object(**where, PartNumber=2)
+    assert head["ContentRange"] == f"bytes {len(PARTS[0])}-{len(WHOLE) - 1}/{len(WHOLE)}"
+    for code, options in [
+        ("InvalidPart", {"PartNumber": 3}),
+        ("InvalidArgument", {"PartNumber": 0}),
+        ("InvalidRequest", {"PartNumber": 1, "Range": "bytes=0-1"}),
+        ("PreconditionFailed", {"PartNumber": 1, "IfMatch": '"other"'}),
+    ]:
+        with refused(code):
+            s3.get_object(**where, **options)
+
+    everything = ["ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"]
+    found = s3.get_object_attributes(**where, ObjectAttributes=everything, MaxParts=1)
+    assert (found["ETag"], found["ObjectSize"]) == (etag.strip('"'), len(WHOLE))
+    assert found["Checksum"]["ChecksumType"] == "COMPOSITE"
+    assert found["ObjectParts"] == {
+        "TotalPartsCount": 2,
+        "PartNumberMarker": 0,
+        "NextPartNumberMarker": 1,
+        "MaxParts": 1,
+        "IsTruncated": True,
+        "Parts": [{"PartNumber": 1, "Size": len(PARTS[0]), "ChecksumSHA256": digests[0]}],
+    }
+    found = s3.get_object_attributes(**where, ObjectAttributes=["ObjectParts"], PartNumberMarker=1)
+    assert ("ETag" in found, found["ObjectParts"]["IsTruncated"]) == (False, False)
+    assert [part["ChecksumSHA256"] for part in found["ObjectParts"]["Parts"]] == digests[1:]
+
+    for data in (b"whole", b""):
+        s3.put_object(**where, Body=data)
+        got = s3.get_object(**where, PartNumber=1)
+        assert (got["Body"].read(), "PartsCount" in got) == (data, False)
+    assert "ObjectParts" not in s3.get_object_attributes(**where, ObjectAttributes=everything)
+
+
 def test_parts_can_be_copied(gateway, s3, bucket):
     gateway.store.put(f"{bucket}/source", WHOLE)
     where, _ = upload(s3, bucket, [])

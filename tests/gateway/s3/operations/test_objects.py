@@ -6,6 +6,7 @@ import hashlib
 import os
 import zlib
 from datetime import timedelta
+from email.utils import parsedate_to_datetime
 
 import pytest
 
@@ -75,13 +76,20 @@ def test_attributes_come_back_and_an_encoded_body_is_left_encoded(gateway, s3, b
 
 def test_checksums_are_kept_and_left_off_ranges(s3, bucket):
     data = os.urandom(1000)
-    s3.put_object(Bucket=bucket, Key="crc", Body=data)
+    assert s3.put_object(Bucket=bucket, Key="crc", Body=data)["ChecksumType"] == "FULL_OBJECT"
     s3.put_object(Bucket=bucket, Key="sha", Body=data, ChecksumAlgorithm="SHA256")
     crc = s3.get_object(Bucket=bucket, Key="crc")["ChecksumCRC32"]
     assert base64.b64decode(crc) == zlib.crc32(data).to_bytes(4)
     sha = s3.head_object(Bucket=bucket, Key="sha", ChecksumMode="ENABLED")["ChecksumSHA256"]
     assert base64.b64decode(sha) == hashlib.sha256(data).digest()
     assert "ChecksumCRC32" not in s3.get_object(Bucket=bucket, Key="crc", Range="bytes=0-9")
+    listings = (
+        s3.list_objects_v2(Bucket=bucket)["Contents"],
+        s3.list_object_versions(Bucket=bucket)["Versions"],
+    )
+    for entries in listings:
+        found = [(entry["ChecksumAlgorithm"], entry["ChecksumType"]) for entry in entries]
+        assert found == [(["CRC32"], "FULL_OBJECT"), (["SHA256"], "FULL_OBJECT")]
 
 
 def test_ranges(s3, bucket):
@@ -104,7 +112,8 @@ def test_ranges(s3, bucket):
         with refused("InvalidRange"):
             s3.get_object(Bucket=bucket, Key="k", Range=f"bytes={wanted}")
     assert s3.head_object(Bucket=bucket, Key="k", Range="bytes=1-4")["ContentLength"] == 4
-    assert s3.get_object(Bucket=bucket, Key="k", Range="bytes=5-2")["Body"].read() == data
+    for no_range in ("bytes=5-2", "bytes=0-1,4-5"):
+        assert s3.get_object(Bucket=bucket, Key="k", Range=no_range)["Body"].read() == data
 
 
 def test_conditional_reads(gateway, s3, bucket):
@@ -130,6 +139,10 @@ def test_conditional_reads(gateway, s3, bucket):
     ):
         with refused(code):
             s3.get_object(**where, **fails)
+    s3.put_object(**where, Body=b"data", CacheControl="max-age=5", Expires=then)
+    unchanged = gateway.signed("GET", f"/{bucket}/k", headers={"If-None-Match": etag})
+    assert (unchanged.status, unchanged.headers["Cache-Control"]) == (304, "max-age=5")
+    assert parsedate_to_datetime(unchanged.headers["Expires"]) == then
     for validator, body in ((etag, b"ta"), ('"other"', b"data")):
         headers = {"Range": "bytes=2-", "If-Range": validator}
         assert gateway.signed("GET", f"/{bucket}/k", headers=headers).body == body
@@ -148,7 +161,19 @@ def test_conditional_writes(gateway, s3, bucket):
     with refused("InvalidArgument"):
         s3.delete_object(**where, IfMatch='""')
     assert gateway.store.get(f"{bucket}/k") == b"second"
-    s3.delete_object(**where, IfMatch=second)
+    with refused("PreconditionFailed"):
+        s3.put_object(**where, Body=b"third", IfNoneMatch=second)
+    for wrong in ({"IfMatchSize": 1}, {"IfMatchLastModifiedTime": "2020-01-01"}):
+        with refused("PreconditionFailed"):
+            s3.delete_object(**where, **wrong)
+    s3.put_object(**where, Body=b"second", IfMatch="*", IfNoneMatch=first)
+    modified = s3.head_object(**where)["LastModified"]
+    s3.delete_object(**where, IfMatch=second, IfMatchSize=6, IfMatchLastModifiedTime=modified)
+    for call in (s3.put_object, s3.delete_object):
+        for etag in (second, "*"):
+            with refused("NoSuchKey"):
+                call(**where, IfMatch=etag)
+    s3.delete_object(**where, IfMatchSize=6)
     assert gateway.keys(bucket) == []
 
 
@@ -158,6 +183,7 @@ def test_copy(s3, bucket):
     copy = {"Bucket": bucket, "Key": "new", "CopySource": f"{bucket}/old"}
     result = s3.copy_object(**copy, CopySourceIfMatch=put["ETag"])["CopyObjectResult"]
     assert (result["ETag"], result["ChecksumCRC32"]) == (put["ETag"], put["ChecksumCRC32"])
+    assert result["ChecksumType"] == "FULL_OBJECT"
     got = s3.get_object(Bucket=bucket, Key="new")
     assert (got["Body"].read(), got["ContentType"], got["Metadata"]) == (data, "a/b", {"m": "1"})
 

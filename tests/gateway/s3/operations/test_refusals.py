@@ -7,6 +7,7 @@ import re
 import socket
 from pathlib import Path
 
+import botocore.session
 import pytest
 
 from rackmsr_gateway.s3.connections import HEADERS
@@ -135,8 +136,70 @@ def test_an_option_that_makes_a_promise_is_not_ignored(s3, bucket, target, optio
         s3.put_object(Bucket=bucket, Key="k", Body=b"new", **option)
 
 
-def test_every_other_operation_that_boto3_knows_is_not_implemented(gateway, s3, bucket, target):
-    model = s3.meta.service_model
+def test_an_option_that_changes_nothing_is_accepted(gateway, s3, bucket):
+    harmless = {
+        "x-amz-metadata-directive": "REPLACE",
+        "x-amz-bypass-governance-retention": "true",
+        "x-amz-expected-bucket-owner": "123456789012",
+        "x-amz-request-payer": "requester",
+        "x-amz-optional-object-attributes": "RestoreStatus",
+        "x-amz-storage-class": "STANDARD_IA",
+        "x-amz-acl": "bucket-owner-read",
+        "Content-Encoding": "aws-chunked",
+        **{f"x-amz-meta-{number}": "v" for number in range(120)},
+    }
+    assert gateway.signed("PUT", f"/{bucket}/k?x-anything", b"4\r\nplain", harmless).status == 200
+    assert gateway.store.get(f"{bucket}/k") == b"4\r\nplain"
+    assert len(gateway.store.stat(f"{bucket}/k").attributes.metadata) == 120
+    for method, path, status in [
+        ("POST", f"/{bucket}/k?uploads", 200),
+        ("GET", f"/{bucket}?list-type=2&unknown", 200),
+        ("GET", "/?bucket-region=eu-west-1", 200),
+        ("DELETE", f"/{bucket}/k?unknown=1", 204),
+    ]:
+        assert gateway.signed(method, path, b"", harmless).status == status, path
+
+
+def test_a_feature_that_is_not_set_reads_as_in_s3(s3, bucket, target):
+    for name, code in {
+        "bucket_tagging": "NoSuchTagSet",
+        "bucket_cors": "NoSuchCORSConfiguration",
+        "bucket_lifecycle_configuration": "NoSuchLifecycleConfiguration",
+        "bucket_policy": "NoSuchBucketPolicy",
+        "bucket_encryption": "ServerSideEncryptionConfigurationNotFoundError",
+        "object_lock_configuration": "ObjectLockConfigurationNotFoundError",
+    }.items():
+        with refused(code, status=404):
+            getattr(s3, f"get_{name}")(Bucket=bucket)
+        with refused("NoSuchBucket"):
+            getattr(s3, f"get_{name}")(Bucket="no-such-bucket")
+    assert "Status" not in s3.get_bucket_versioning(Bucket=bucket)
+    assert s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"] == []
+    assert s3.list_bucket_metrics_configurations(Bucket=bucket)["IsTruncated"] is False
+    s3.put_bucket_logging(Bucket=bucket, BucketLoggingStatus={})
+    with refused("NotImplemented"):
+        s3.put_bucket_request_payment(Bucket=bucket, RequestPaymentConfiguration={"Payer": "Requester"})
+    with refused("NotImplemented", "policy"):
+        s3.put_bucket_policy(Bucket=bucket, Policy="{}")
+
+
+@pytest.mark.parametrize("kind", ["bucket", "object"])
+def test_an_acl_is_accepted_unless_it_grants_access(s3, bucket, target, kind):
+    where = {"Bucket": bucket} | ({"Key": "k"} if kind == "object" else {})
+    get, put = getattr(s3, f"get_{kind}_acl"), getattr(s3, f"put_{kind}_acl")
+    owner, grants = get(**where)["Owner"], get(**where)["Grants"]
+    assert grants == [{"Grantee": owner | {"Type": "CanonicalUser"}, "Permission": "FULL_CONTROL"}]
+    put(**where, ACL="private")
+    put(**where, AccessControlPolicy={"Owner": owner, "Grants": grants})
+    everyone = {"Grantee": {"Type": "Group", "URI": "AllUsers"}, "Permission": "READ"}
+    for granting in ({"ACL": "public-read"}, {"AccessControlPolicy": {"Grants": [*grants, everyone]}}):
+        with refused("NotImplemented", "grants access"):
+            put(**where, **granting)
+
+
+def test_every_other_operation_that_boto3_knows_is_not_implemented(gateway, bucket, target):
+    # A client rewrites its own model's addresses as it is used.
+    model = botocore.session.Session().get_service_model("s3")
     supported = {operation.name for operation in OPERATIONS}
     assert supported < set(model.operation_names)
     addresses = {name: model.operation_model(name).http for name in model.operation_names}
