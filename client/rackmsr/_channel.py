@@ -22,7 +22,7 @@ class GrpcLine:
         self, address: str, token: str, ca_file: Path | None, options: Iterable[tuple[str, int | str]] = ()
     ) -> None:
         self._address, self._ca_file = address, ca_file
-        self._options = [*channels.CLIENT_OPTIONS, *options]
+        self._options = list((dict(channels.CLIENT_OPTIONS) | dict(options)).items())
         self._authorization = [(channels.AUTHORIZATION, channels.bearer(token))] if token else []
         self._ca = channels.read_credential(ca_file) if ca_file else None
         self._looked = time.monotonic()

@@ -3,7 +3,9 @@
 import hashlib
 import itertools
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, cast
 
 import xxhash
@@ -20,6 +22,9 @@ Data = Buffer | IO[bytes] | Iterable[Buffer]
 LateChecksums = Callable[[], Mapping[str, str]]
 
 _CHUNK_BYTES = limits.PIECE_BYTES
+# A stripe and a little more: a coordinator takes one in a burst, and then nothing while it sends that on.
+_LAG_CHUNKS = 8
+_UNTHREADED_BYTES = 4 << 20
 
 
 def send(
@@ -73,6 +78,33 @@ def send(
     return transport.attempt_write(attempt, may_repeat=lambda: repeatable or last is None)
 
 
+class _Md5:
+    """Takes longer than all else that a put does here, so a long one leaves it to a thread that may lag."""
+
+    def __init__(self) -> None:
+        self._hash = hashlib.md5(usedforsecurity=False)
+        self._size = 0
+        # Its thread ends when it is collected.
+        self._pool: ThreadPoolExecutor | None = None
+        self._waiting: deque[Future[None]] = deque()
+
+    def update(self, chunk: Buffer) -> None:
+        """The chunk must not change afterwards."""
+        self._size += len(chunk)
+        if self._size <= _UNTHREADED_BYTES:
+            self._hash.update(chunk)
+            return
+        self._pool = self._pool or ThreadPoolExecutor(1, "rackmsr-md5")
+        self._waiting.append(self._pool.submit(self._hash.update, chunk))
+        if len(self._waiting) > _LAG_CHUNKS:
+            self._waiting.popleft().result()
+
+    def digest(self) -> bytes:
+        while self._waiting:
+            self._waiting.popleft().result()
+        return self._hash.digest()
+
+
 class _Attempt:
     def __init__(
         self, start: PutRequest.Start, chunks: Iterable[Buffer], checksums: LateChecksums | None
@@ -82,7 +114,7 @@ class _Attempt:
         self._checksums = checksums
         self._size = 0
         self._xxh3 = xxhash.xxh3_64()
-        self._md5 = hashlib.md5(usedforsecurity=False)
+        self._md5 = _Md5()
         self._reading = threading.Lock()
         self._over = False
         self.finished = False

@@ -1,6 +1,5 @@
 """The client's verbs."""
 
-import io
 import json
 import os  # noqa: TID251 (for the user's own files)
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,6 +9,7 @@ from typing import IO, TYPE_CHECKING, Self
 from rackmsr import _batches, results
 from rackmsr._channel import GrpcLine
 from rackmsr._convert import convert
+from rackmsr._direct import memory
 from rackmsr._direct.doors import Doors
 from rackmsr._direct.grpc_dialer import GrpcDialer
 from rackmsr._files import replacing
@@ -174,9 +174,8 @@ class Client:
         return self._stream(key, offset, length)
 
     def _stream(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        buffer = io.BytesIO()
-        self.download(key, buffer, offset, length)
-        return buffer.getvalue()
+        with self.read(key, offset, length) as reader:
+            return memory.join(reader, reader.length)
 
     def download(
         self, key: str, target: str | os.PathLike[str] | IO[bytes], offset: int = 0, length: int | None = None

@@ -31,6 +31,7 @@ from rackmsr_gateway.workers import Workers
 from rackmsr_proto import limits
 from rackmsr_proto.rpc.channels import read_token
 from rackmsr_proto.runtime.logs import start_logging
+from rackmsr_proto.runtime.tuning import tune
 
 log = logging.getLogger("rackmsr_gateway")
 
@@ -117,6 +118,7 @@ def main() -> int:
         print(f"usage: python -m rackmsr_gateway NAME, with JSON settings in {VARIABLE}", file=sys.stderr)
         return 2
     start_logging(sys.argv[1])
+    tune()
     logging.getLogger("aiohttp.server").addFilter(_without_request_text)
     try:
         if VARIABLE not in os.environ:

@@ -9,8 +9,8 @@ from rackmsr_proto.frames import Frame
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.direct_pb2 import FetchReply, FetchRequest, Route
 
-# Each buffers a message or two from every node that it reads. Further gets go through the coordinator.
-_READS_AT_ONCE = 16
+# Each buffers up to three messages from every node that it reads. Further gets go through the coordinator.
+_READS_AT_ONCE = 12
 # How long a client keeps away: from doors that have failed it, and from all if none has ever answered.
 _SHUN_SECONDS = 30.0
 _OUTSIDER_SECONDS = 600.0
@@ -23,7 +23,7 @@ class Fetch(Protocol):
         """The next reply, if there is one more. Raises grpc.RpcError, also if none comes in time."""
 
     def cancel(self) -> None:
-        """From any thread."""
+        """From any thread, and also once it has ended."""
 
 
 class Dialer(Protocol):

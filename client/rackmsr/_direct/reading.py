@@ -113,8 +113,9 @@ class DirectRead:
         try:
             while self._position < self._end:
                 self._open_ahead()
-                for shard, part in self._stripe().slices.items():
-                    piece = self._take(shard)[part]
+                stripe = self._stripe()
+                for shard, part in stripe.slices.items():
+                    piece = self._take(stripe.leg.offset, shard)[part]
                     self._position += len(piece)
                     yield piece
         finally:
@@ -164,14 +165,15 @@ class DirectRead:
                 if (place := (stripe.leg.offset, shard)) not in self._streams:
                     self._streams[place] = _Stream(self._doors, stripe, shard)
 
-    def _take(self, shard: int) -> memoryview:
+    def _take(self, offset: int, shard: int) -> memoryview:
         self._keep_current()
-        place = self._stripe().leg.offset, shard
+        place = offset, shard
         with suppress(Unauthenticated):
             return self._take_from(place)
         # Its grant has expired under a slow reader.
         if self._streams[place].source.grant == self._stripe().leg.sources[shard].grant:
             self._renew()
+        self._streams[place].cancel()
         self._streams[place] = _Stream(self._doors, self._stripe(), shard)
         return self._take_from(place)
 

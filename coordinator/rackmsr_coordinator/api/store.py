@@ -37,8 +37,8 @@ log = logging.getLogger(__name__)
 
 PutFrame = Frame[pb.PutRequest]
 
-# Of what a put is cutting, in memory at once: encoded, and in the messages to the nodes.
-_COPIES = 4
+# Of what a put is cutting, in memory at once: encoded, and in messages that take two stripes to the nodes.
+_COPIES = 6
 # What a stream keeps throughout. A put has one in hand while gRPC takes in the next; gRPC copies a get's.
 _WINDOW_MESSAGES = 2
 

@@ -28,8 +28,6 @@ from rackmsr_proto.v1.store_pb2 import GetRequest
 
 # Of one route. Grants for more would expire before most readers came to them.
 _LEGS = 8
-# What a hold takes of the memory, beside its version.
-_HOLD_BYTES = 64 << 10
 # A node that is slower than this adds its counts with its next ping.
 _COUNTING_SECONDS = 1.0
 
@@ -91,7 +89,7 @@ class DirectReads:
     def holding(self, found: Found, share: Share) -> Iterator[Hold]:
         """Requests can name the version during the block. The caller keeps it from being collected."""
         hold = Hold(self._randomness.randbytes(16), found, share)
-        share.shrink(_HOLD_BYTES + found.version.ByteSize())
+        share.shrink(limits.PIECE_BYTES // 16 + found.version.ByteSize())  # A call, and no message.
         self._holds[hold.name] = hold
         try:
             yield hold

@@ -19,7 +19,7 @@ from rackmsr_coordinator.members.roster import Roster
 from rackmsr_coordinator.members.topology import Node
 from rackmsr_coordinator.objects.buffers import empty_pieces
 from rackmsr_coordinator.scheme import Scheme
-from rackmsr_proto import checksums
+from rackmsr_proto import checksums, limits
 from rackmsr_proto.errors import PeerFault, RackmsrError
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.rpc.chores import Spawn
@@ -41,6 +41,8 @@ _GRACE_SECONDS = 1.75
 _SLOW_GRACE_SECONDS = 10.0
 # Smaller pieces are encoded sooner than a thread could be woken.
 _THREAD_PIECE_BYTES = 32 << 10
+# A stripe waits so long for the next, to share its messages. A node's cost is mostly by the message.
+_LINGER_SECONDS = 0.2
 
 
 class SegmentWriters:
@@ -129,6 +131,7 @@ class SegmentWriter:
         self._outflows: dict[int, Outflow] = {}
         self._faults: dict[int, Fault] = {}
         self._sending: list[asyncio.Task[None]] = []
+        self._linger: asyncio.TimerHandle | None = None
         # Of the step under way: how many are through, and by the loop's time its start and its quorum.
         self._through = 0
         self._started_at = self._quorum_at = 0.0
@@ -157,7 +160,12 @@ class SegmentWriter:
         await self._settle()
         for index, outflow in self._outflows.items():
             outflow.add(self._shards[index], self._scheme.geometry.layers, encoded[index])
-        if any(outflow.worth_sending for outflow in self._outflows.values()):
+        if not any(outflow.worth_sending for outflow in self._outflows.values()):
+            return
+        is_alone = all(outflow.unsent_bytes == len(pieces[0]) for outflow in self._outflows.values())
+        if is_alone and 2 * len(pieces[0]) <= limits.PIECE_BYTES:
+            self._linger = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._start, Outflow.flush)
+        else:
             self._start(Outflow.flush)
 
     async def seal(self, index_start: int | None = None) -> Written:
@@ -184,6 +192,8 @@ class SegmentWriter:
         return Written(serial, self.id, descriptor, geometry.shard_bytes, sorted(self._faults))
 
     def close(self) -> None:
+        if self._linger:
+            self._linger.cancel()
         for task in self._sending:
             task.cancel()
         for outflow in self._outflows.values():
@@ -217,6 +227,8 @@ class SegmentWriter:
                 self._quorum_at = asyncio.get_running_loop().time()
 
     async def _settle(self) -> None:
+        if self._linger:
+            self._linger.cancel()
         await asyncio.gather(*self._sending)
         self._sending = []
         self._require_quorum()

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from aiohttp import web
@@ -186,12 +187,13 @@ class S3Server:
                 # The client may or may not send the rest, so the next request could not be told from it.
                 response.force_close()
             await response.prepare(http)
-            piece: bytes | memoryview | None = b"" if http.method == "HEAD" else reply.body
-            while piece is not None:
-                async with exchange.patience.waiting(limits.CLIENT_IDLE_SECONDS):
-                    await response.write(piece)
-                exchange.sent_bytes += len(piece)
-                piece = await self._workers.run(reply.rest.read) if reply.rest else None
+            pieces: Sequence[bytes | memoryview] = [b"" if http.method == "HEAD" else reply.body]
+            while pieces:
+                for piece in pieces:
+                    async with exchange.patience.waiting(limits.CLIENT_IDLE_SECONDS):
+                        await response.write(piece)
+                    exchange.sent_bytes += len(piece)
+                pieces = await self._workers.run(reply.rest.read) if reply.rest else ()
             async with exchange.patience.waiting(limits.CLIENT_IDLE_SECONDS):
                 await response.write_eof()
             exchange.status = reply.status

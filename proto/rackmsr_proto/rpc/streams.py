@@ -138,6 +138,10 @@ class Outflow:
         self._size += len(descriptor)
 
     @property
+    def unsent_bytes(self) -> int:
+        return self._size
+
+    @property
     def worth_sending(self) -> bool:
         return self._size >= BATCH_BYTES or len(self._fields.pieces) >= _BATCH_PIECES
 

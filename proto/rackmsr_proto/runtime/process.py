@@ -1,7 +1,6 @@
 """The life of a server process: settings, logging, signals."""
 
 import asyncio
-import ctypes
 import gc
 import logging
 import os
@@ -9,7 +8,7 @@ import resource
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 
 import grpc
 import uvloop
@@ -23,6 +22,7 @@ from rackmsr_proto.rpc.grpc_network import GrpcNetwork
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers, check_exposure, start_server
 from rackmsr_proto.runtime.logs import start_logging
+from rackmsr_proto.runtime.tuning import tune
 from rackmsr_proto.v1.settings_pb2 import Settings
 
 log = logging.getLogger(__name__)
@@ -40,8 +40,7 @@ def run(role: Role) -> None:
     except (KeyError, json_format.ParseError):
         sys.exit("RACKMSR_SETTINGS is missing or malformed. Start a role with `rackmsr serve`")
     start_logging(settings.name)
-    _tune_allocator()
-    _tune_scheduler()
+    tune()
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _OPEN_FILES:
         resource.setrlimit(
@@ -92,20 +91,3 @@ async def _listen(settings: Settings, handlers: Handlers, peers: Peers) -> list[
         door, peers.door_address = await open_door(settings, fetch)
         doors.append(door)
     return [*doors, await start_server(settings, own)]
-
-
-def _tune_allocator() -> None:
-    """Make glibc reuse message buffers. Mapping each one afresh costs a page fault every 4 KiB."""
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # from malloc.h
-    with suppress(OSError, AttributeError):  # Another C library keeps its own policy.
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 64 << 20)
-        mallopt(arena_max, 2)
-
-
-def _tune_scheduler() -> None:
-    """A thread that is woken should not push its waker aside, only to wait for the GIL that the waker has."""
-    with suppress(OSError, AttributeError):  # Only Linux has this policy. An operator's own choice stays.
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

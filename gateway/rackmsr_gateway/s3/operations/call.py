@@ -53,9 +53,9 @@ class Call:
 
 @dataclass(frozen=True)
 class Stream:
-    """The rest of a body. `read` blocks, and gives None at the end; `close` does not block."""
+    """The rest of a body. `read` blocks, and gives no pieces at the end; `close` does not block."""
 
-    read: Callable[[], memoryview | None]
+    read: Callable[[], list[memoryview]]
     close: Callable[[], None]
 
 

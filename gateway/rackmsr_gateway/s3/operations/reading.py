@@ -18,6 +18,8 @@ from rackmsr_proto.v1.storage_pb2 import BucketSettings
 
 # Read before the status line is sent, so that a failure this early is still a proper error.
 _HEAD_START_BYTES = 64 << 10
+# What a thread reads before the event loop sends it. Less would spend the time on changing between them.
+_TURN_BYTES = 2 << 20
 # How often the key may be overwritten between looking at it and reading it.
 _ATTEMPTS = 5
 # With these the answer may well be no bytes, or other bytes than the range says.
@@ -35,14 +37,21 @@ def get_object(call: Call) -> Reply:
     settings = call.directory.require_lately(call.request.bucket)
     with call.finding(call.key, call.version_id), ExitStack() as stack:
         reader, reply = _open(call, settings, stack)
-        pieces, start, size = iter(reader), [], 0
-        for piece in pieces:
-            start.append(piece)
-            size += len(piece)
-            if _HEAD_START_BYTES <= size < reader.length:
-                rest = Stream(lambda: next(pieces, None), stack.pop_all().close)
-                return replace(reply, body=b"".join(start), rest=rest)
-        return replace(reply, body=b"".join(start))
+        pieces = iter(reader)
+        start = b"".join(_gather(pieces, _HEAD_START_BYTES))
+        if len(start) == reader.length:
+            return replace(reply, body=start)
+        rest = Stream(lambda: _gather(pieces, _TURN_BYTES), stack.pop_all().close)
+        return replace(reply, body=start, rest=rest)
+
+
+def _gather(pieces: Iterator[memoryview], size: int) -> list[memoryview]:
+    """The next that have so many bytes together, or all the rest."""
+    found = []
+    while size > 0 and (piece := next(pieces, None)) is not None:
+        found.append(piece)
+        size -= len(piece)
+    return found
 
 
 @contextmanager
