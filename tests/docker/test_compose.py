@@ -77,7 +77,19 @@ def test_the_kernel_agrees_with_the_ledger(compose, client):
     assert report.cross_rack_payload_bytes == 2.5 * report.rebuilt_bytes > 50 << 20
     assert host == pytest.approx(report.cross_rack_wire_bytes, rel=0.05)
     assert coordinator < 0.01 * host
+
+    def sent_by_racks():
+        counter = ["cat", "/sys/class/net/eth0/statistics/tx_bytes"]
+        return sum(int(each.exec_run(counter).output) for name, each in containers.items() if "rack" in name)
+
+    # This client is outside Compose's network, and knows only the coordinator's published port.
+    before = sent_by_racks(), received("coordinator0")
     assert client.get("large") == data
+    racks, coordinator = sent_by_racks() - before[0], received("coordinator0") - before[1]
+    ledger = sum(flow.wire_bytes for flow in client.traffic().flows if flow.destination == "client")
+    print(f"direct: ledger {ledger}, racks {racks}, coordinator {coordinator}")
+    assert racks == pytest.approx(ledger, rel=0.02) and ledger > len(data)
+    assert coordinator < 0.01 * len(data)
 
 
 def test_the_commands_of_the_guide(compose, client):

@@ -98,6 +98,8 @@ class Node(Section):
     address: Address
     data_dir: Annotated[str, Field(min_length=1)] | None = None
     capacity_bytes: Size | None = None
+    # Where clients reach it for direct reads, if not on any free port of its own host.
+    door: Address | None = None
 
 
 class Rack(Section):

@@ -139,6 +139,7 @@ def _settings(folder: Folder, config: Config, member: Member, spell: Spell) -> S
     if member.role == "node":
         capacity = config.node(member).capacity_bytes
         settings.node.data_dir = spell(data_dir(folder, config, member))
+        settings.node.door_address = config.node(member).door or ""
         if config.driver != "docker":  # There, a node's volume is always mounted.
             home = folder.run if config.driver == "local" else folder.root / config.data_dir
             settings.node.mount_file = spell(home / f"{member.name}.mount")

@@ -61,6 +61,17 @@ class Site:
         )
         return sum(node["state"] == "up" for node in status["nodes"]) if ready else 0
 
+    def ports(self, host):
+        listed = subprocess.run(self._on(host, ["ss", "-Hltn"]), capture_output=True, text=True, check=True)
+        return {int(line.split()[3].rpartition(":")[2]) for line in listed.stdout.splitlines()}
+
+    def lose_packets_to(self, hosts):
+        """From the operator's machine, with no word of it, as a firewall does."""
+        for host in hosts:
+            self._ip(
+                f"-n {self._prefix}-{OPERATOR} neighbour replace {host} lladdr 02:00:00:00:00:01 dev eth0"
+            )
+
     def _on(self, host, command):
         return ["ip", "netns", "exec", f"{self._prefix}-{host}", *command]
 
@@ -100,6 +111,20 @@ def test_put_lose_a_disk_repair_and_get(site):
     report = json.loads(site.run("repair", "--json"))
     assert report["cross_rack_payload_bytes"] == 1.5 * report["rebuilt_bytes"] > 0
     assert site.run("get", "file", "-") == data
+
+
+def test_a_client_reads_from_the_nodes_or_does_without_them(site):
+    def read_from():
+        assert site.run("get", "direct", "-") == data
+        flows = json.loads(site.run("traffic", "--json"))["flows"]
+        return sum(flow["payload_bytes"] for flow in flows if flow["destination"] == "client")
+
+    data = os.urandom(8 << 20)
+    site.run("put", "-", "direct", input=data)
+    assert read_from() == len(data)
+    assert 7501 in site.ports("10.77.0.20")
+    site.lose_packets_to([f"10.77.0.{number}" for number in range(20, 24)])
+    assert read_from() == len(data)
 
 
 def test_a_host_holds_only_its_own_secrets(site):
