@@ -124,9 +124,9 @@ async def coordinating(
 
     budget, metrics = Budget(clock), Metrics(name, clock)
     reporter = Reporter(name, scheme, catalog, roster, jobs, budget, peers, clock)
-    expirer = Expirer(scheme, catalog, roster, leases, committer, recorder, clock, randomness)
+    expirer = Expirer(catalog, roster, leases, committer, recorder, clock, randomness)
     listings = ListingService(catalog, roster, recorder)
-    keyring = Keyring(tokens.client, scheme, roster, listings, committer, clock, randomness)
+    keyring = Keyring(tokens.client, roster, listings, committer, clock, randomness)
     permissions = Permissions(tokens, keyring)
     services = (
         listings,

@@ -4,6 +4,7 @@ import pytest
 
 from rackmsr import Unauthenticated, Unavailable
 from rackmsr.s3_calls import Deletion, S3Calls
+from rackmsr_coordinator.upkeep import expirer
 from rackmsr_proto import lifecycle, limits
 from rackmsr_proto.v1.storage_pb2 import BucketSettings
 from tests.simulator import test_stories
@@ -136,25 +137,90 @@ def test_old_versions_age_from_their_successor_and_the_newest_are_kept(monkeypat
     play(script)
 
 
-def test_a_removed_key_is_not_let_in_by_an_old_copy_of_the_catalog():
+def restore(run, copy):
+    [coordinator] = run.cluster.having("coordinator")
+    run.cluster.stop(coordinator)
+    run.cluster.catalog.restore(copy)
+    restart(run, coordinator)
+
+
+@pytest.mark.parametrize("from_empty", [False, True])
+def test_a_removed_key_is_not_let_in_by_an_old_copy_of_the_catalog(from_empty):
     def script(run, store):
-        user, [coordinator] = (
-            run.cluster.client("app", store.keys.add("app").token),
-            run.cluster.having("coordinator"),
-        )
+        user = run.cluster.client("app", store.keys.add("app").token)
         user.put("b/key", SMALL)
         copy = run.cluster.catalog.copy()
         store.keys.remove("app")
         store.pack()
-        run.cluster.stop(coordinator)
-        run.cluster.catalog.restore(copy)
-        restart(run, coordinator)
+        restore(run, copy)
         with pytest.raises(Unavailable, match="scoped keys are refused"):
             user.get("b/key")
-        lose_catalog(run)
+        if from_empty:
+            lose_catalog(run)
         store.recover_catalog()
         with pytest.raises(Unauthenticated, match="removed"):
             user.get("b/key")
+
+    play(script)
+
+
+def test_an_old_copy_of_the_catalog_changes_no_tags_or_settings():
+    def script(run, store):
+        s3 = S3Calls(store)
+        store.put("b/key", SMALL)
+        copy = run.cluster.catalog.copy()
+        store.put("b/key", b"newer")
+        restore(run, copy)
+        for change in (lambda: s3.set_tags("b/key", {"a": "1"}), lambda: set_rules(store)):
+            with pytest.raises(Unavailable, match="no tags or settings"):
+                change()
+        store.recover_catalog()
+        assert store.get("b/key") == b"newer"
+
+    play(script)
+
+
+def test_rules_that_are_saved_again_under_a_wrong_clock_keep_their_date():
+    def script(run, store):
+        date = int(run.cluster.having("coordinator")[0].clock.time()) + 100 * lifecycle.DAY_SECONDS
+        set_rules(store, {"expire_date": date})
+        set_clocks(run, YEAR_SECONDS)
+        set_rules(store, {"expire_date": date}, {"abort_upload_days": 1})
+        store.put("b/key", SMALL)
+        days(run, 2)
+        assert keys(store)
+
+    play(script)
+
+
+def test_an_expiry_with_versioning_suspended_does_not_remove_its_own_marker():
+    def script(run, store):
+        s3 = S3Calls(store)
+        store.put("b/key", b"null")
+        for state in ("ENABLED", "SUSPENDED"):
+            s3.configure("b", "versioning", BucketSettings(versioning=state))
+            if state == "ENABLED":
+                store.put("b/key", SMALL)
+        days(run, 4)
+        set_rules(store, {"expire_days": 1, "old_version_days": 1})
+        run.scheduler.sleep(3)
+        assert not keys(store)
+
+    play(script)
+
+
+def test_below_the_write_quorum_passes_keep_their_pace(monkeypatch):
+    passes, survey = [], expirer._survey
+    monkeypatch.setattr(expirer, "_survey", lambda db: passes.append(None) or survey(db))
+
+    def script(run, store):
+        set_rules(store, {"expire_days": 9})
+        for host in (away := run.cluster.having("node")[:2]):
+            run.cluster.stop(host)
+        passes.clear()
+        run.scheduler.sleep(3 * expirer.PASS_SECONDS)
+        assert 2 <= len(passes) <= 4
+        restart(run, *away)
 
     play(script)
 

@@ -13,10 +13,8 @@ from rackmsr_coordinator.catalog.keys import names, records
 from rackmsr_coordinator.catalog.keys.commits import Change
 from rackmsr_coordinator.journal.committer import Committer
 from rackmsr_coordinator.members.roster import Roster
-from rackmsr_coordinator.members.topology import doubt_about_records
-from rackmsr_coordinator.scheme import Scheme
 from rackmsr_proto import access, limits
-from rackmsr_proto.errors import InvalidArgument, NotFound, PreconditionFailed, Unauthenticated, Unavailable
+from rackmsr_proto.errors import InvalidArgument, NotFound, PreconditionFailed, Unauthenticated
 from rackmsr_proto.keys import check_key, quote
 from rackmsr_proto.rpc import methods
 from rackmsr_proto.rpc.serving import Handlers
@@ -30,9 +28,6 @@ log = logging.getLogger(__name__)
 
 # With a direct read's grant, this makes the 5 s within which a removed key stops working.
 _MEMORY_SECONDS = 1.0
-# For a coordinator that has only just started to hear from the nodes.
-_PATIENCE_SECONDS = 10.0
-_PAUSE_SECONDS = 0.1
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
 
 
@@ -40,7 +35,6 @@ class Keyring:
     def __init__(
         self,
         client_token: str,
-        scheme: Scheme,
         roster: Roster,
         listings: ListingService,
         committer: Committer,
@@ -48,7 +42,6 @@ class Keyring:
         randomness: Randomness,
     ) -> None:
         self._client_token = client_token
-        self._shape = scheme.profile.k, scheme.needed_copies
         self._roster = roster
         self._listings = listings
         self._committer = committer
@@ -65,7 +58,7 @@ class Keyring:
         """A key that is not remembered may be new, so the catalog is asked."""
         since = self._clock.monotonic() - (_MEMORY_SECONDS if key_id in self._by_id else 0)
         if self._read_at <= since:
-            await self._await_current_catalog()
+            await self._roster.require_current_catalog("scoped keys are refused")
             async with self._reading:
                 if self._read_at <= since:
                     started = self._clock.monotonic()
@@ -118,15 +111,6 @@ class Keyring:
 
     async def _load(self) -> list[AccessKey]:
         return await self._listings.read(names.ACCESS_KEYS, _load)
-
-    async def _await_current_catalog(self) -> None:
-        """An old copy of the catalog would bring removed keys back."""
-        deadline = self._clock.monotonic() + _PATIENCE_SECONDS
-        await self._roster.require_catalog(retry=True)
-        while doubt := doubt_about_records(self._roster.serving(), *self._shape):
-            if self._clock.monotonic() > deadline:
-                raise Unavailable(f"scoped keys are refused, since {doubt}. `rackmsr status` says what to do")
-            await asyncio.sleep(_PAUSE_SECONDS)
 
 
 def _load(db: Connection) -> list[AccessKey]:

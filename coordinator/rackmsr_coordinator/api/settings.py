@@ -21,7 +21,7 @@ from rackmsr_proto.rpc.serving import Handlers
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import store_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty
-from rackmsr_proto.v1.storage_pb2 import BucketSettings, Condition, Version
+from rackmsr_proto.v1.storage_pb2 import BucketSettings, Condition, Lifecycle, Version
 
 # Each further one means that another write to the same key got through.
 _TRIES = 20
@@ -93,8 +93,12 @@ class SettingsService:
             if found := await self._find_bucket(request.name):
                 change.version.CopyFrom(found.version)
             change.amends, settings = found.record.number if found else 0, change.version.bucket
+            old = Lifecycle.FromString(settings.lifecycle.SerializeToString())
             settings.ClearField(request.field)
             settings.MergeFrom(BucketSettings(**{request.field: getattr(request.settings, request.field)}))
+            # Rules that are saved again with no new date keep the proof of how far off their dates were.
+            if settings.lifecycle.rules and _dates(settings.lifecycle) <= _dates(old):
+                settings.lifecycle.since_number, settings.lifecycle.since_ns = old.since_number, old.since_ns
             if (size := settings.ByteSize()) > limits.SETTINGS_BYTES:
                 raise InvalidArgument(
                     f"the bucket's settings would take {size:,} bytes, "
@@ -119,6 +123,7 @@ class SettingsService:
     async def set_tags(self, request: pb.SetTagsRequest) -> pb.ObjectInfo:
         key, version_id = request.target.key, request.target.version_id
         check_key(key)
+        names.join(key, version_id)
         checks.check_tags(request.tags, limits.OBJECT_TAGS)
 
         async def amend(change: Change) -> None:
@@ -153,7 +158,8 @@ class SettingsService:
     ) -> pb.ObjectInfo:
         """`amend` makes the change from the record as it is. The commit sees that it still is."""
         verdict_id = checks.verdict_id(request.write_id, key, self._randomness)
-        await self._roster.require_catalog(retry=request.retry)
+        # The copy of an outdated record would outrank what has been written since.
+        await self._roster.require_current_catalog("no tags or settings are changed")
         for _ in range(_TRIES):
             change = Change(verdict_id, Version(key=key), retry=request.retry)
             try:
@@ -165,6 +171,10 @@ class SettingsService:
         raise Unavailable(
             f"other writes to {quote(key.removeprefix(names.BUCKETS))} came first {_TRIES} times"
         )
+
+
+def _dates(lifecycle: Lifecycle) -> set[int]:
+    return {rule.expire_date for rule in lifecycle.rules if rule.expire_date}
 
 
 def _no_bucket(name: str) -> NotFound:

@@ -35,6 +35,9 @@ _DISTRUST_SECONDS = 600.0
 _FRESH_SECONDS = 0.05
 # The members are asked all the same if the catalog has not said by then who they are.
 _REFRESH_SECONDS = 0.5
+# For the nodes' journals to be held against the catalog.
+_DOUBT_SECONDS = 10.0
+_DOUBT_PAUSE_SECONDS = 0.1
 
 
 class Roster:
@@ -78,6 +81,27 @@ class Roster:
                 f"the nodes hold data that the catalog does not know, so {danger}. "
                 "Run `rackmsr recover-catalog` first"
             )
+
+    def doubt_about_records(self) -> str:
+        """Why the catalog may lack an acknowledged write, if it may. Each is in journals, or in a pack."""
+        nodes, scheme = self.serving(), self._scheme
+        if (
+            any(n.unknown_records for n in nodes)
+            or sum(bool(n.unknown_shards) for n in nodes) >= scheme.profile.k
+        ):
+            return "the nodes hold data that the catalog does not know"
+        if sum(not node.audited_incarnation for node in nodes) >= scheme.needed_copies:
+            return "too few nodes have been in reach to tell whether the catalog is current"
+        return ""
+
+    async def require_current_catalog(self, refusal: str) -> None:
+        """For what would do harm on an old copy. It waits a little, as a start leaves doubt too."""
+        deadline = self._clock.monotonic() + _DOUBT_SECONDS
+        await self.require_catalog(retry=True)
+        while doubt := self.doubt_about_records():
+            if self._clock.monotonic() > deadline:
+                raise Unavailable(f"{refusal}, since {doubt}. `rackmsr status` says what to do")
+            await asyncio.sleep(_DOUBT_PAUSE_SECONDS)
 
     async def require_catalog(self, *, retry: bool = False) -> None:
         """Without this check, a lost catalog would pass for an empty store.

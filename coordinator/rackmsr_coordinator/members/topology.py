@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -104,15 +104,6 @@ class Node(Member):
 
     def accepts(self, shard_bytes: int) -> bool:
         return self.active and self.is_writable and self.report.free_bytes >= shard_bytes
-
-
-def doubt_about_records(nodes: Sequence[Node], k: int, copies: int) -> str:
-    """Why the catalog may lack an acknowledged write, if it may. Each is in `copies` journals, or a pack."""
-    if any(node.unknown_records for node in nodes) or sum(bool(n.unknown_shards) for n in nodes) >= k:
-        return "the nodes hold data that the catalog does not know"
-    if sum(not node.audited_incarnation for node in nodes) >= copies:
-        return "too few nodes have been in reach to tell whether the catalog is current"
-    return ""
 
 
 def active_by_rack(nodes: Iterable[Node]) -> dict[str, list[Node]]:

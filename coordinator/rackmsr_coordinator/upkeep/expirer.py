@@ -19,8 +19,6 @@ from rackmsr_coordinator.journal.committer import Committer
 from rackmsr_coordinator.journal.recorder import Recorder
 from rackmsr_coordinator.members.leases import Leases
 from rackmsr_coordinator.members.roster import Roster
-from rackmsr_coordinator.members.topology import doubt_about_records
-from rackmsr_coordinator.scheme import Scheme
 from rackmsr_coordinator.upkeep.expiry import Judge
 from rackmsr_proto import limits
 from rackmsr_proto.errors import NotFound, Overtaken, RackmsrError
@@ -37,7 +35,7 @@ TICK_SECONDS = 300.0
 PASS_SECONDS = 3600.0
 # After a pass that could not be made, or that removed something and so may have left a marker alone.
 _SOON_SECONDS = 10.0
-# A pass reads every version that a rule could match, so a long one is followed by so many times the rest.
+# A pass reads every version that a rule could match, so it is followed by a rest so many times as long.
 _REST_FACTOR = 10
 
 
@@ -53,7 +51,6 @@ class _Page(NamedTuple):
 class Expirer:
     def __init__(
         self,
-        scheme: Scheme,
         catalog: Database,
         roster: Roster,
         leases: Leases,
@@ -62,7 +59,6 @@ class Expirer:
         clock: Clock,
         randomness: Randomness,
     ) -> None:
-        self._shape = scheme.profile.k, scheme.needed_copies
         self._catalog = catalog
         self._roster = roster
         self._leases = leases
@@ -72,6 +68,7 @@ class Expirer:
         self._randomness = randomness
         self._last_look: tuple[Ages, float] | None = None
         self._wanted = asyncio.Event()
+        self._rested_at = 0.0
 
     def wake(self) -> None:
         self._wanted.set()
@@ -95,10 +92,19 @@ class Expirer:
         return TICK_SECONDS
 
     async def apply_rules(self) -> float:
-        roster, started = self._roster, self._clock.monotonic()
+        await asyncio.sleep(max(0.0, self._rested_at - self._clock.monotonic()))
+        roster = self._roster
         # An old copy of the catalog may have rules that were withdrawn.
-        if not roster.may_act() or doubt_about_records(roster.serving(), *self._shape):
+        if not roster.may_act() or roster.doubt_about_records():
             return _SOON_SECONDS
+        started = self._clock.monotonic()
+        try:
+            return await self._make_pass()
+        finally:
+            ended = self._clock.monotonic()
+            self._rested_at = ended + min(_REST_FACTOR * (ended - started), PASS_SECONDS)
+
+    async def _make_pass(self) -> float:
         scopes, has_copy = await self._catalog.read(_survey)
         if not (scopes or has_copy):
             return PASS_SECONDS
@@ -108,13 +114,11 @@ class Expirer:
             removed = sum([await self._apply(*each) for each in scopes])
             # So that a recovery of the catalog does not make everything young again.
             copy = Version(key=names.AGES, ages=await self._catalog.read(ages.load))
-            with suppress(NotFound):
+            with suppress(RackmsrError):  # The next pass will do.
                 await self._committer.commit(
                     self._change(copy if scopes else Version(key=copy.key, deleted=True))
                 )
-        return max(
-            _SOON_SECONDS if removed else PASS_SECONDS, _REST_FACTOR * (self._clock.monotonic() - started)
-        )
+        return _SOON_SECONDS if removed else PASS_SECONDS
 
     async def _apply(self, bucket: str, prefix: str) -> int:
         """Returns how many versions it removed or covered with a marker."""

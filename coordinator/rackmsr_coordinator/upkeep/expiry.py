@@ -24,8 +24,6 @@ class Judge:
     ) -> Iterator[str]:
         """Of one key's versions, newest first: the ids to remove, and "" if the current one has expired."""
         current = successor = next(rows)
-        if not current.marker and self._is_object_due(key, current, tags_of(current)):
-            yield ""
         kept = 0
         for row in rows:
             if self._is_old_version_due(key, row, tags_of(row), successor, kept):
@@ -35,6 +33,9 @@ class Judge:
             successor = row
         if current.marker and successor is current and self._is_lone_marker_due(key, current):
             yield _id_of(current)
+        # Last, since with versioning suspended its marker takes the place of the null version.
+        if not current.marker and self._is_object_due(key, current, tags_of(current)):
+            yield ""
 
     def _is_object_due(self, key: str, row: Row, tags: Mapping[str, str]) -> bool:
         since = self.lifecycle.since_number, self.lifecycle.since_ns

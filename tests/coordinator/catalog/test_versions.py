@@ -5,6 +5,7 @@ import random
 from dataclasses import replace
 
 import pytest
+from sqlalchemy import event
 
 from rackmsr_coordinator.catalog import marks
 from rackmsr_coordinator.catalog.engines import open_engine, transact
@@ -125,6 +126,37 @@ def test_an_expiry_is_refused_if_its_key_or_its_rules_have_changed_since(run):
     assert [each is Overtaken for each in verdicts] == [True, False, True, False]
     commit(run, configure(run, 2))
     assert commit(run, expiries[3]) == [Overtaken]
+
+
+def test_a_page_of_versions_starts_neither_among_the_stores_own_keys_nor_twice_at_one_version(run):
+    commit(run, small("b/a"), configure(run, 1), small("b/a"), small("b/z"))
+    page = run(listing.versions_page, ListVersionsRequest(after_version_id="null"), 2)
+    assert [each.info.key for each in page.versions] == ["b/a", "b/a"]
+    commit(run, configure(run, 2), small("b/a"))
+    request = ListVersionsRequest(
+        keys={"start_after": page.next_start_after}, after_version_id=page.next_version_id
+    )
+    assert [each.info.key for each in run(listing.versions_page, request, 9).versions] == ["b/z"]
+
+
+def test_a_batch_in_a_versioned_bucket_takes_no_more_statements_than_a_few_writes(run):
+    def statements(changes):
+        def work(db):
+            event.listen(db, "before_cursor_execute", listener := lambda *_: made.append(None))
+            done = commits.commit(db, changes, NOW)
+            event.remove(db, "before_cursor_execute", listener)
+            return [each.outcome.info.version_id for each in done.verdicts]
+
+        made = []
+        return run(work), len(made)
+
+    commit(run, configure(run, 1))
+    counts = []
+    for keys in (["b/1", "b/2"], [f"b/many/{number}" for number in range(100)]):
+        (ids, first), (_, second) = (statements([small(key) for key in keys]) for _ in range(2))
+        removals = [small(key, deleted=True, version_id=each) for key, each in zip(keys, ids, strict=True)]
+        counts.append((first, second, statements(removals)[1]))
+    assert counts[0] == counts[1]
 
 
 def test_a_change_of_settings_does_not_undo_one_that_came_between(run):

@@ -24,7 +24,10 @@ _LEFTOVERS = {
 }
 _UNPACKED = {
     "entries": "entries are not packed",
-    "records WHERE deleted AND key NOT IN (SELECT key FROM shadows)": "deletions are kept for no reason",
+    # Those of scoped keys, which start so, are kept for good.
+    "records WHERE deleted AND hex(key) NOT LIKE '006B65792F%' AND key NOT IN (SELECT key FROM shadows)": (
+        "deletions are kept for no reason"
+    ),
 }
 
 

@@ -202,4 +202,7 @@ _HEAD = (
 def head(db: Connection, limit: int) -> list[tuple[str, int, str]]:
     """Key, missing shards and claimant of the segments at the front."""
     rows = db.execute(_HEAD, {"rows": limit})
-    return [(key.decode() if key else "(a pack)", missing, by or "") for key, missing, by in rows]
+    return [
+        ((key or b"").partition(b"\0")[0].decode() or "(a pack)", missing, by or "")
+        for key, missing, by in rows
+    ]

@@ -88,10 +88,10 @@ class _Commit:
         self._changes = changes
         self._circumstances = circumstances
         self._marks = marks.observe(db, circumstances.highest)
-        keys = {change.version.key for change in changes}
-        self._draft = Draft(db, keys, self._marks.last_number, len(changes))
-        # By key and `as_of`. Its own changes do not overtake those who decided then.
-        self._is_unchanged: dict[tuple[str, int], bool] = {}
+        targets = {(change.version.key, change.version_id) for change in changes}
+        self._draft = Draft(db, targets, self._marks.last_number, len(changes))
+        # By key, the highest number that an `as_of` has to reach. Changes that have one do not raise it.
+        self._last_changes: dict[str, int] = {}
 
     def run(self) -> Committed:
         db, draft = self._db, self._draft
@@ -99,7 +99,7 @@ class _Commit:
         given: dict[bytes, Verdict] = {}
         told, awaits = [], []
         for change in self._changes:
-            awaits.append(self._grounds(change))
+            awaits.append(draft.grounds(change.version.key))
             earlier = given.get(change.verdict_id) or known.get(change.verdict_id) or Verdict(None)
             verdict, is_final = (earlier, True) if earlier.outcome is not None else self._decide(change)
             told.append(verdict)
@@ -111,12 +111,6 @@ class _Commit:
             return Committed(told, awaits, None, b"", self._marks)
         payload, after = entries.add(db, draft.finish(), self._marks)
         return Committed(told, awaits, draft.entry.number, payload, after)
-
-    def _grounds(self, change: Change) -> tuple[int, ...]:
-        """A key's state can rest on several records: the removals of its versions, and its bucket's."""
-        head, bucket = self._draft.head(change.version.key), self._draft.bucket(change.version.key)
-        own = head.record.entry if head.record and not head.has_versions else None
-        return (*(entry for entry in head.awaits if entry != own), *bucket.awaits)
 
     def _decide(self, change: Change) -> tuple[Verdict, bool]:
         """The answer, and whether it holds for every try."""
@@ -151,12 +145,11 @@ class _Commit:
         if change.as_of is None:
             return True
         key, bucket = change.version.key, self._draft.bucket(change.version.key).record
-        if (key, change.as_of) not in self._is_unchanged:
-            self._draft.flush()
-            # Deletions up to `voided` may have been forgotten.
-            last = max(listing.last_change(self._db, key), self._marks.voided)
-            self._is_unchanged[key, change.as_of] = last <= change.as_of
-        return self._is_unchanged[key, change.as_of] and bucket is not None and bucket.number <= change.as_of
+        if key not in self._last_changes:
+            self._last_changes[key] = listing.last_change(self._db, key)
+        # Deletions up to `voided` may have been forgotten.
+        last = max(self._last_changes[key], self._marks.voided)
+        return bucket is not None and max(last, bucket.number) <= change.as_of
 
     def _refusal(self, change: Change, old: Latest | None) -> RackmsrError | None:
         key, condition, deletes = change.version.key, change.condition, change.version.deleted
@@ -232,6 +225,6 @@ class _Commit:
             segment_rows.commit(self._db, ids, SegmentState.LIVE, version.key)
         if change.completes:
             uploads.close(self._db, key, change.owner)
-        for decided in [each for each in self._is_unchanged if each[0] == key and each[1] != change.as_of]:
-            self._is_unchanged[decided] = False
+        if change.as_of is None:
+            self._last_changes[key] = version.number
         return version

@@ -9,7 +9,6 @@ from sqlalchemy import Connection, bindparam, exists, func, select, text
 
 from rackmsr_coordinator.catalog.files import segments as segment_rows
 from rackmsr_coordinator.catalog.keys import names
-from rackmsr_coordinator.catalog.keys import records as record_rows
 from rackmsr_coordinator.catalog.keys.names import AFTER_ALL, AFTER_VERSIONS, FIRST_USER_KEY
 from rackmsr_coordinator.catalog.keys.records import ANY_KIND, BETWEEN
 from rackmsr_coordinator.catalog.schema import UNRECORDED, entries, records
@@ -64,7 +63,7 @@ def awaited(db: Connection, prefix: str) -> list[int]:
 
 def holds_anything(db: Connection, bucket: str) -> bool:
     prefix = f"{bucket}/".encode()
-    return record_rows.first_between(db, prefix, prefix + AFTER_ALL) is not None
+    return next(_scan(db, [False, True], prefix, prefix + AFTER_ALL, 1, 1), None) is not None
 
 
 def last_change(db: Connection, key: str) -> int:
@@ -98,10 +97,9 @@ def versions_page(db: Connection, request: ListVersionsRequest, limit: int) -> L
         else:
             reply.prefixes.append(each.decode())
     if len(found) > limit and isinstance(last := found[limit - 1], Row):
-        reply.next_start_after, version_id = names.split(last.key.decode())
-        # "null" would not tell its place among the others once it has been removed.
-        goes_on = isinstance(following := found[limit], Row) and names.users(following.key) == last.key
-        reply.next_version_id = version_id or (names.version_id(last.first_number) if goes_on else names.NULL)
+        # For the null version too, whose own id would not tell the place once it has been replaced.
+        reply.next_start_after = names.users(last.key).decode()
+        reply.next_version_id = names.version_id(last.first_number)
     elif len(found) > limit:
         reply.next_start_after = reply.prefixes[-1]
     return reply
@@ -112,7 +110,12 @@ def versions(db: Connection, request: ListRequest, after_id: str, wanted: int) -
     prefix, after, delimiter = (
         each.encode() for each in (request.prefix, request.start_after, request.delimiter)
     )
-    if after_id and after.startswith(prefix) and not (delimiter and delimiter in after[len(prefix) :]):
+    if (
+        after_id
+        and after
+        and after.startswith(prefix)
+        and not (delimiter and delimiter in after[len(prefix) :])
+    ):
         null = list(_scan(db, [False, True], after, after + b"\0", 1, 1))
         below = names.number_of(after_id) if after_id != names.NULL else null[0].first_number if null else 0
         low = after + b"\0" + names.version_id(below).encode() + b"\0"

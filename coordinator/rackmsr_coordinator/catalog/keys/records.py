@@ -177,10 +177,10 @@ def where(db: Connection, condition: ColumnElement[bool]) -> list[Latest]:
     return list(map(Latest._make, db.execute(select(*_COLUMNS).where(condition))))
 
 
-def first_between(db: Connection, low: bytes, high: bytes) -> Latest | None:
-    """Of objects, old versions and markers."""
-    rows = (db.execute(_FIRST, {"kind": kind, "low": low, "high": high}).first() for kind in (False, True))
-    return min((Latest._make(row) for row in rows if row), key=lambda each: each.key, default=None)
+def first_between(db: Connection, low: bytes, high: bytes, *, hidden: bool) -> Latest | None:
+    """Of those that are not deletions."""
+    row = db.execute(_FIRST, {"kind": hidden, "low": low, "high": high}).first()
+    return Latest._make(row) if row else None
 
 
 def each_under(db: Connection, prefix: str) -> Iterator[Version]:
@@ -261,5 +261,7 @@ def can_drop(db: Connection, voided: int) -> bool:
 def drop_deletions(db: Connection, voided: int) -> int:
     """Forget the packed deletions up to `voided` that have no shadow. Returns how many were looked at."""
     found = [(Latest._make(row[:-1]), row[-1]) for row in db.execute(_TO_DROP, {"voided": voided})]
-    swap(db, [each for each, _ in found], [each._replace(shadowed=True) for each, shadow in found if shadow])
+    # The removal of a scoped key stays for good, so that not even a recovery on an old catalog misses it.
+    kept = (each for each, shadow in found if shadow or each.key.startswith(names.ACCESS_KEYS.encode()))
+    swap(db, [each for each, _ in found], [each._replace(shadowed=True) for each in kept])
     return len(found)

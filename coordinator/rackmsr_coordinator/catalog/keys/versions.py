@@ -61,37 +61,43 @@ def replace(db: Connection, olds: Sequence[Latest], news: Sequence[Latest]) -> N
     """As `records.swap`, for keys that may have several versions."""
     keys = {names.users(new.key) for new in news}
     unsettled = {key for key, head in heads(db, keys).items() if head.has_versions}
+    unsettled |= {names.users(new.key) for new in news if new.marker or new.key not in keys}
     placed = []
     for new in news:
-        if (key := names.users(new.key)) != new.key or new.marker:
-            unsettled.add(key)
+        key = names.users(new.key)
         is_removal = new.deleted and new.key != key
         hidden = key in unsettled and not new.deleted
         placed.append(new._replace(hidden=hidden, head_of=key if is_removal else None))
     records.swap(db, olds, placed)
     known: dict[bytes, dict[bytes, Current]] = defaultdict(dict)
+    for each in (Current(new, None) for new in placed if not new.deleted):
+        known[names.users(each.record.key)][each.record.key] = each
     for each in records.load_with_heads(db, unsettled) if unsettled else ():
         known[names.users(each.record.key)][each.record.key] = each
+    headless = {old.head_of for old in olds}
+    changed: dict[Latest, Latest] = {}
     for key in sorted(unsettled):
-        _settle(db, key, known[key])
+        rows = known[key]
+        if key in headless or not any(row.key != key and not row.deleted for row, _ in rows.values()):
+            newest = records.first_between(db, key + b"\0", key + names.AFTER_VERSIONS, hidden=True)
+            rows |= {newest.key: Current(newest, None)} if newest else {}
+        changed |= _settled(key, rows.values())
+    records.swap(db, list(changed), list(changed.values()))
 
 
-def _settle(db: Connection, key: bytes, known: dict[bytes, Current]) -> None:
-    """`known` has the key's own record and those that are `head_of` it."""
-    rows = {each.record.key: each.record for each in known.values()}
-    if newest := records.first_between(db, key + b"\0", key + names.AFTER_VERSIONS):
-        rows[newest.key] = newest
-    live = (row for row in rows.values() if not row.deleted)
+def _settled(key: bytes, known: Collection[Current]) -> dict[Latest, Latest]:
+    """What has to change. `known` has the key's own row, those that are `head_of` it, and the newest."""
+    live = [row for row, _ in known if not row.deleted]
     current = max(live, key=lambda row: row.first_number, default=None)
+    has_ids = any(row.key != key for row in live)
     # A removal changes what the key holds, so a reader has to find it for as long as it is unrecorded.
-    removals = {entry: record.key for record, entry in known.values() if entry and record.deleted}
+    removals = set({entry: row.key for row, entry in known if entry and row.deleted}.values()) - {key}
 
     def settled(row: Latest) -> Latest:
         if row.deleted:
-            return row._replace(head_of=key if row.key != key and row.key in removals.values() else None)
+            return row._replace(head_of=key if row.key in removals else None)
         if row is current:
-            return row._replace(hidden=row.marker, head_of=key if newest or row.marker else None)
+            return row._replace(hidden=row.marker, head_of=key if has_ids or row.marker else None)
         return row._replace(hidden=True, head_of=None)
 
-    changed = {row: new for row in rows.values() if (new := settled(row)) != row}
-    records.swap(db, list(changed), list(changed.values()))
+    return {row: new for row, _ in known if (new := settled(row)) != row}
