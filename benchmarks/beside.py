@@ -123,6 +123,12 @@ def large(match: Match) -> None:
             match.do("Put 256 MiB", "put_large", f"large/{number}")
             match.do("Get 256 MiB", "get_large", f"large/{number}")
             match.turn("Get 256 MiB through S3", lambda side, key=str(number): through_s3(side, key))
+        flows = json.loads(sides[0].command("traffic", "--json"))["flows"]
+        sent = Counter()
+        for flow in flows:
+            sent[flow["destination"]] += flow["wire_bytes"] * (flow["operation"] == "get")
+        share = sent["coordinator"] / (sent["coordinator"] + sent["client"])
+        print(f"By the ledger, {share:.2%} of the healthy gets' bytes passed through the coordinator.\n")
         for side in sides:
             side.command("fault", "kill", "rack1", "rack4")
         for number in match.rounds(5):

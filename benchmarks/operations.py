@@ -101,7 +101,7 @@ def hung_disk() -> list[Row]:
 def stalled_readers() -> list[Row]:
     body = random_bytes(32 * MIB)
     with running_cluster() as cluster, ExitStack() as readers, ThreadPoolExecutor(_CROWD) as pool:
-        store = cluster.client
+        store = readers.enter_context(Client.open(cluster.dir, direct_reads=False))
         store.put("object", body)
         list(pool.map(lambda _: readers.enter_context(store.read("object")), range(_STALLED)))
         took = seconds(lambda: expect(store.put("new", body) and store.get("new") == body, "it reads back"))
