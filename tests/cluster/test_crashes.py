@@ -159,7 +159,7 @@ def test_a_crash_during_a_delete_leaves_the_object_whole_or_gone(cluster, name, 
         ("rack0-node0", RENAME, 1),
         ("rack0-relayer", "sendmsg", 6),
         ("rack2-relayer", "sendmsg", 4),
-        ("rack3-node1", "pread64", 2),
+        ("rack3-node1", "preadv,preadv2", 1),
         ("coordinator0", "fdatasync,fsync", 1),
     ],
 )

@@ -14,19 +14,24 @@ def wrong_sums():
     combine = Sources.combine
 
     async def lying(*arguments):
-        message = await combine(*arguments)
-        message[0] ^= 1
-        return message
+        await combine(*arguments)
+        arguments[-1][0] ^= 1
 
     Sources.combine = lying
 
 
 def damaged_messages():
     """A helper whose messages change after their checksum is taken."""
-    from rackmsr_server.relayer import helper
+    from rackmsr_server.drafts import Drafts
 
-    pack = helper.pack
-    helper.pack = lambda fields, data: pack(fields, [bytes([data[0][0] ^ 1]), data[0][1:]])
+    finish = Drafts.finish
+
+    def damaging(drafts, fields):
+        with drafts.data() as data:
+            data[0] ^= 1
+        return finish(drafts, fields)
+
+    Drafts.finish = damaging
 
 
 def damaged_shares():

@@ -116,9 +116,8 @@ def test_only_the_relayer_that_lies_is_named_though_many_segments_come_out_wrong
     combine = Sources.combine
 
     async def lying(*arguments):
-        message = await combine(*arguments)
-        message[0] ^= asyncio.get_running_loop().name == liar
-        return message
+        await combine(*arguments)
+        arguments[-1][0] ^= asyncio.get_running_loop().name == liar
 
     def script(run, store):
         store.put("key", DATA)

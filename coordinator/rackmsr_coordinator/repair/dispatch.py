@@ -7,11 +7,9 @@ from contextlib import asynccontextmanager
 
 from rackmsr_codec import Profile
 from rackmsr_coordinator.members.topology import Member
-from rackmsr_coordinator.repair.orders import Order, Team
+from rackmsr_coordinator.repair.orders import ORDERS_EACH, Order, Team
 from rackmsr_proto.runtime.clock import Clock
 
-# For one relayer to host. The second keeps it busy while the first opens its calls or waits for a disk.
-_ORDERS_EACH = 2
 # For one relayer to have any part in, which bounds its memory however many racks are hosting.
 _PARTS_EACH = 8
 
@@ -85,7 +83,7 @@ class Dispatcher:
                 each
                 for each in _working(relayers)
                 if not (rack in loads and self._parts[each] >= _PARTS_EACH)
-                and not (rack == order.host and self._hosting[each] >= _ORDERS_EACH)
+                and not (rack == order.host and self._hosting[each] >= ORDERS_EACH)
             ]
             if not free:
                 return None

@@ -20,6 +20,9 @@ _ORDER_BYTES = limits.MESSAGE_BYTES // 4
 # Of shards. Enough that opening an order's calls costs little beside its bytes.
 _ORDER_SHARD_BYTES = 64 << 20
 
+# For one relayer to host at once. The second keeps it busy while the first opens calls or waits for a disk.
+ORDERS_EACH = 2
+
 # By rack, the relayer that works on an order.
 Team = Mapping[str, Member]
 
@@ -124,7 +127,10 @@ def next_orders(works: Sequence[Work]) -> Iterator[Order]:
     for (host, copying, choice), alike in kinds.items():
         # A rack that only helps has its relayers to keep busy too.
         width = max(Counter(relayer.rack for relayer in choice).values())
-        rounds = math.ceil(sum(map(_weight, alike)) / (width * _ORDER_SHARD_BYTES))
+        each = sum(map(_weight, alike)) / width
+        rounds = ORDERS_EACH * math.ceil(each / ORDERS_EACH / _ORDER_SHARD_BYTES)
+        if each < _ORDER_SHARD_BYTES / 8:  # Not worth a second set of calls.
+            rounds = 1
         for share in _shares(alike, width * rounds):
             yield from (Order(host, part, copying) for part in _within_a_message(share))
 

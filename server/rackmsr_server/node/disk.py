@@ -255,6 +255,8 @@ class Disk:
             return
         with self._writing():
             # Contents first: after a power cut, a name must never lead to a partial file.
+            for file in files if len(files) > 1 else ():
+                file.start_writing_out()
             for file in files:
                 file.sync()
             with self._changing():

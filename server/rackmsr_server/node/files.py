@@ -6,7 +6,7 @@ Nothing is sure to outlast a power cut until it is synced: a file's bytes by `sy
 """
 
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol, cast
 
@@ -39,6 +39,9 @@ class File(Protocol):
 
     def read(self, offset: int, length: int) -> bytes:
         """Fewer bytes only at the end of the file."""
+
+    def gather(self, extents: Sequence[tuple[int, int]], target: memoryview) -> int:
+        """Read each (offset, length) into the next bytes of `target`. Returns how many there were."""
 
     def advise(self, advice: Advice, offset: int = 0, length: int = 0) -> None: ...
 

@@ -56,6 +56,10 @@ class Incoming:
         self._file.append(data)
         self.size += len(data)
 
+    def start_writing_out(self) -> None:
+        """Files that are all under way before the first is synced share one commit of the file system."""
+        self._file.advise("DONTNEED")
+
     def sync(self) -> None:
         self._file.sync()
 

@@ -5,7 +5,7 @@
 import fcntl
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from rackmsr_proto.frames import Buffer
 from rackmsr_server.node.files import Advice, File, Space, Status
 
 _NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
+_NO_WAIT: int = getattr(os, "RWF_NOWAIT", 0)
 _sync_data = getattr(os, "fdatasync", os.fsync)
 
 
@@ -141,6 +142,23 @@ class _File:
 
     def read(self, offset: int, length: int) -> bytes:
         return os.pread(self._fd, length, offset)
+
+    def gather(self, extents: Sequence[tuple[int, int]], target: memoryview) -> int:
+        """At the first extent that is not in memory, the disk is asked for all the rest at once."""
+        filled, flags = 0, _NO_WAIT if len(extents) > 1 else 0
+        for number, (offset, length) in enumerate(extents):
+            room, count = [target[filled : filled + length]], 0
+            if flags:
+                try:
+                    count = os.preadv(self._fd, room, offset, flags)
+                except OSError:  # Also from a file system that cannot tell. A real error comes again.
+                    count = 0
+                if count < length:
+                    flags = 0
+                    for extent in extents[number:]:
+                        self.advise("WILLNEED", *extent)
+            filled += count if count == length else os.preadv(self._fd, room, offset)
+        return filled
 
     def advise(self, advice: Advice, offset: int = 0, length: int = 0) -> None:
         if (code := getattr(os, f"POSIX_FADV_{advice}", None)) is not None:  # Not every system has it.

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 import threading
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Generator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Generator
 from contextlib import closing
 from functools import partial
 from typing import Any, ParamSpec, Self, TypeVar
@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError
 
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument, PeerFault, peer_failed
-from rackmsr_proto.frames import Frame, pack, unpack
+from rackmsr_proto.frames import Frame, unpack
 from rackmsr_proto.rpc import channels, methods
 from rackmsr_proto.rpc.peers import Peers
 from rackmsr_proto.rpc.serving import Handlers
@@ -23,7 +23,7 @@ from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
 from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_proto.v1.storage_pb2 import Entry
-from rackmsr_server.node import journal_file
+from rackmsr_server.node import journal_file, reading
 from rackmsr_server.node.direct.door import Door
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.files import Files, intercepted
@@ -109,7 +109,8 @@ class Node:
             yield await self._run("write", self._write_batch, batch)
 
     def read(self, request: pb.ReadRequest) -> AsyncIterator[bytes]:
-        return self._in_thread(self._read_messages(request))
+        log.debug("reading from %d shards", len(request.ranges))
+        return self._in_thread(reading.replies(self._disk, request))
 
     async def read_small(self, batches: AsyncIterator[pb.Batch]) -> AsyncIterator[pb.Answers]:
         async for batch in batches:
@@ -238,14 +239,7 @@ class Node:
                 file.close()
 
     def _read_small(self, raw: bytes) -> bytes:
-        data: list[bytes] = []
-        size = 0
-        for runs in self._read_stripes(pb.ReadRequest.FromString(raw)):
-            data += runs
-            size += sum(map(len, runs))
-            if size > limits.SMALL_BYTES:
-                raise InvalidArgument("too much for a batch: use Read")
-        return pack(pb.ReadReply(read_bytes=size), data)
+        return reading.small_reply(self._disk, pb.ReadRequest.FromString(raw))
 
     def _verify(self, shard: ShardId, digest: bytes) -> tuple[pb.Verdict, int]:
         self._disk.claim(shard)  # Whoever hears that it is sound may count on it.
@@ -262,34 +256,6 @@ class Node:
                 raise
             log.warning("%s", error)
             return pb.Verdict(fault=error.fault), _LEAST_READ_BYTES
-
-    def _read_messages(self, request: pb.ReadRequest) -> Generator[bytes]:
-        batch: list[bytes] = []
-        size = 0
-        for runs in self._read_stripes(request):
-            batch += runs
-            size += sum(map(len, runs))
-            if size >= limits.PIECE_BYTES:
-                yield pack(pb.ReadReply(read_bytes=size), batch)
-                batch, size = [], 0
-        if batch:
-            yield pack(pb.ReadReply(read_bytes=size), batch)
-
-    def _read_stripes(self, request: pb.ReadRequest) -> Iterator[list[bytes]]:
-        log.debug("reading from %d shards", len(request.ranges))
-        for wanted in request.ranges:
-            first, layers = wanted.first_stripe, list(wanted.layers)
-            # Read-ahead would fetch the very layers that a helper is spared.
-            with self._disk.open(wanted.shard, "RANDOM" if layers else None) as reader:
-                columns = slice(wanted.first_column, wanted.first_column + wanted.columns)
-                stripes = range(first, first + wanted.stripe_count)
-                for stripe, runs in zip(stripes, reader.read(stripes, layers), strict=True):
-                    yield _cut(runs, reader.geometry.width(stripe), columns) if wanted.columns else runs
-
-
-def _cut(runs: list[bytes], width: int, columns: slice) -> list[bytes]:
-    """These columns of each sub-chunk."""
-    return [run[start : start + width][columns] for run in runs for start in range(0, len(run), width)]
 
 
 async def _hear_out(frames: AsyncIterator[Frame[pb.WriteRequest]]) -> None:

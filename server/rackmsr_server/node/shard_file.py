@@ -9,6 +9,7 @@ Every byte is under a checksum, and none depends on where or when the file was w
 a rebuilt file equals the original.
 """
 
+import itertools
 import struct
 from collections.abc import Iterator, Sequence
 
@@ -17,6 +18,7 @@ from xxhash import xxh3_64_digest
 
 from rackmsr_proto import checksums, limits
 from rackmsr_proto.errors import InvalidArgument
+from rackmsr_proto.frames import Buffer
 from rackmsr_proto.geometry import PAGE_BYTES, Geometry
 from rackmsr_proto.v1.peer_pb2 import ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment
@@ -90,34 +92,58 @@ class ShardReader:
         if self.digest != self.segment.digests[self.index]:
             raise Damaged("has a checksum table that fails its digest")
 
-    def read(self, stripes: range, layers: Sequence[int] = ()) -> Iterator[list[bytes]]:
-        """For each stripe, these layers of it (by default all), in runs."""
+    def require(self, stripes: range, layers: Sequence[int]) -> None:
         geometry = self.geometry
         if stripes.stop > geometry.stripes or any(layer >= geometry.layers for layer in layers):
             raise InvalidArgument(f"the shard has {geometry.stripes} stripes of {geometry.layers} layers")
-        runs = _runs(layers) or [(0, geometry.layers)]
-        whole = runs == [(0, geometry.layers)]
+        if any(first >= second for first, second in itertools.pairwise(layers)):
+            raise InvalidArgument("layers must be in rising order")
+
+    def size(self, stripes: range, layers: Sequence[int]) -> int:
+        geometry = self.geometry
+        end = min(stripes.stop * geometry.subchunk_size, geometry.columns)
+        return (end - stripes.start * geometry.subchunk_size) * (len(layers) or geometry.layers)
+
+    def read(self, stripes: range, layers: Sequence[int] = ()) -> Iterator[list[bytes]]:
+        """For each stripe, these layers of it (by default all), in runs."""
+        self.require(stripes, layers)
+        runs = _runs(layers) or [(0, self.geometry.layers)]
         for stripe in stripes:
-            if not whole and stripe + 1 < stripes.stop:
-                self._prefetch(stripe + 1, runs)
-            yield [self._read_run(stripe, first, count) for first, count in runs]
+            width, pieces = self.geometry.width(stripe), []
+            for first, count in runs:
+                pieces.append(self._read(self._start(stripe) + first * width, count * width))
+                self._check(pieces[-1], width, range(stripe, stripe + 1), [(first, count)])
+            yield pieces
 
-    def _extent(self, stripe: int, first: int, count: int) -> tuple[int, int]:
-        width = self.geometry.width(stripe)
-        return stripe * self.geometry.layers * self.geometry.subchunk_size + first * width, count * width
+    def read_into(self, target: memoryview, stripes: range, layers: Sequence[int]) -> None:
+        """The same bytes end to end, with one call to the disk. It must have passed `require`."""
+        runs, last = _runs(layers) or [(0, self.geometry.layers)], stripes[-1]
+        if self.geometry.width(last) != (width := self.geometry.width(stripes[0])):
+            split = self.size(stripes[:-1], layers)
+            self.read_into(target[:split], stripes[:-1], layers)
+            self.read_into(target[split:], stripes[-1:], layers)
+            return
+        starts = map(self._start, stripes)
+        extents = [(start + first * width, count * width) for start in starts for first, count in runs]
+        if self._file.gather(extents if layers else [(extents[0][0], len(target))], target) != len(target):
+            raise Damaged("was cut off while it was read")
+        self._check(target, width, stripes, runs)
 
-    def _prefetch(self, stripe: int, runs: list[tuple[int, int]]) -> None:
-        """With the kernel's own read-ahead off, ask for just the pages that come next."""
-        for first, count in runs:
-            self._file.advise("WILLNEED", *self._extent(stripe, first, count))
+    def _start(self, stripe: int) -> int:
+        return stripe * self.geometry.layers * self.geometry.subchunk_size
 
-    def _read_run(self, stripe: int, first: int, count: int) -> bytes:
-        data = self._read(*self._extent(stripe, first, count))
-        entry = (stripe * self.geometry.layers + first) * checksums.ENTRY_BYTES
-        expected = self.table[entry : entry + count * checksums.ENTRY_BYTES]
-        if checksums.table_entries(data, len(data) // count) != expected:
-            raise Damaged(f"fails its checksum in stripe {stripe}")
-        return data
+    def _check(self, data: Buffer, width: int, stripes: range, runs: list[tuple[int, int]]) -> None:
+        table, size, layers = self.table, checksums.ENTRY_BYTES, self.geometry.layers
+        expected = b"".join(
+            [
+                table[(s * layers + first) * size : (s * layers + first + count) * size]
+                for s in stripes
+                for first, count in runs
+            ]
+        )
+        if (found := checksums.table_entries(data, width)) != expected:
+            place = next(place for place, byte in enumerate(found) if byte != expected[place])
+            raise Damaged(f"fails its checksum in stripe {stripes[place * len(stripes) // len(found)]}")
 
     def _read(self, offset: int, length: int) -> bytes:
         if offset >= self._tail_start:
@@ -133,10 +159,7 @@ def _runs(layers: Sequence[int]) -> list[tuple[int, int]]:
     """Rising layers as (first, count)."""
     runs: list[tuple[int, int]] = []
     for layer in layers:
-        following = sum(runs[-1]) if runs else -1
-        if layer < following:
-            raise InvalidArgument("layers must be in rising order")
-        if layer == following:
+        if runs and layer == sum(runs[-1]):
             runs[-1] = (runs[-1][0], runs[-1][1] + 1)
         else:
             runs.append((layer, 1))

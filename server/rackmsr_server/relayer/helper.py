@@ -2,19 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator
 from contextlib import closing
 
 from xxhash import xxh3_64_intdigest
 
 from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
-from rackmsr_proto.frames import pack
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.rpc.meter import Meter, Tally
 from rackmsr_proto.rpc.peers import Peers
-from rackmsr_proto.rpc.streams import BATCH_BYTES
 from rackmsr_proto.v1.relayer_pb2 import HelpReply, HelpRequest
+from rackmsr_server.drafts import Drafts
 from rackmsr_server.relayer import orders
 from rackmsr_server.relayer.orders import HelperPart, pick
 from rackmsr_server.relayer.sources import Placement, Sources
@@ -38,32 +37,35 @@ async def help_host(request: HelpRequest, peers: Peers, rack: str) -> AsyncGener
             jobs.append((geometry, part, placement))
         sources.open()
 
-        def messages(data: bytearray) -> Iterator[bytes]:
-            view = memoryview(data)
-            for start in range(0, len(view), limits.PIECE_BYTES):
-                chunk = view[start : start + limits.PIECE_BYTES]
+        drafts, most = Drafts(), limits.PIECE_BYTES
+
+        def message() -> bytes:
+            with drafts.data() as data:
                 fields = HelpReply(
-                    checksum=xxh3_64_intdigest(chunk),
+                    checksum=xxh3_64_intdigest(data),
                     read_bytes=sum(sources.read_bytes.values()),
                     in_rack_wire_bytes=sum(flow.wire_bytes for flow in meter.take()),
                 )
-                sources.read_bytes.clear()
-                yield pack(fields, [chunk])
+            sources.read_bytes.clear()
+            return drafts.finish(fields)
 
-        pending = bytearray()
         for geometry, part, placement in jobs:
-            for stripe in range(geometry.stripes):
-                sums = await sources.combine(part, placement, geometry.width(stripe))
-                if pending:
-                    pending += sums
-                else:
-                    pending = sums
-                if len(pending) >= BATCH_BYTES:
-                    for message in messages(pending):
-                        yield message
-                    pending = bytearray()
-        for message in messages(pending):
-            yield message
+            for width in map(geometry.width, range(geometry.stripes)):
+                if (size := part.rows * width) <= most:
+                    if drafts.size + size > most:
+                        yield message()
+                    with drafts.extend(size) as room:
+                        await sources.combine(part, placement, width, room)
+                    continue
+                # Several shards' worth of one stripe may not fit a message.
+                await sources.combine(part, placement, width, sums := memoryview(bytearray(size)))
+                for chunk in (sums[start : start + most] for start in range(0, size, most)):
+                    if drafts.size:
+                        yield message()
+                    with drafts.extend(len(chunk)) as room:
+                        room[:] = chunk
+        if drafts.size:
+            yield message()
 
 
 def _parts(request: HelpRequest) -> list[tuple[Geometry, HelperPart]]:

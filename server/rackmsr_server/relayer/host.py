@@ -170,7 +170,8 @@ class Rebuild:
             if inflow := self._helpers.get(_rack_of(helper, placement)):
                 inputs.append(await inflow.take(helper.rows * width))
             else:
-                inputs.append(await self._sources.combine(helper, placement, width))
+                inputs.append(sums := bytearray(helper.rows * width))
+                await self._sources.combine(helper, placement, width, sums)
         outputs: list[Buffer] = [aligned_empty(rows * width).data for rows in part.program.output_rows]
         part.program.run(inputs, outputs, width)
         await self._pace(sum(helper.rows for helper in part.helpers) * width)

@@ -27,7 +27,7 @@ class Sources:
         # By rack, what its nodes say that they read.
         self.read_bytes: defaultdict[str, int] = defaultdict(int)
         self._tally = tally
-        self._requests: defaultdict[Peer, ReadRequest] = defaultdict(ReadRequest)
+        self._requests: defaultdict[Peer, ReadRequest] = defaultdict(partial(ReadRequest, is_bulk=True))
         self._inflows: dict[Peer, Inflow] = {}
 
     def want(
@@ -48,11 +48,9 @@ class Sources:
     async def take(self, reads: Sequence[Read], placement: Placement, width: int) -> list[Buffer]:
         return [await self._inflows[placement[read.shard]].take(len(read.layers) * width) for read in reads]
 
-    async def combine(self, part: HelperPart, placement: Placement, width: int) -> bytearray:
-        """A helper rack's message for the next stripe."""
-        message = bytearray(part.rows * width)
-        part.program.run(await self.take(part.reads, placement, width), [message], width)
-        return message
+    async def combine(self, part: HelperPart, placement: Placement, width: int, sums: Buffer) -> None:
+        """Overwrite `sums` with a helper rack's message for the next stripe."""
+        part.program.run(await self.take(part.reads, placement, width), [sums], width)
 
     async def finish(
         self, part: PartnerPart, placement: Placement, width: int, solved: Sequence[Buffer]

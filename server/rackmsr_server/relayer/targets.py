@@ -11,7 +11,11 @@ from rackmsr_proto.rpc.meter import Tally
 from rackmsr_proto.rpc.peers import Peer
 from rackmsr_proto.rpc.streams import Outflow
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId, Ticket
+from rackmsr_server.drafts import bulk_bytes
 from rackmsr_server.relayer.orders import Job, pick
+
+# A node keeps a file open for each shard of a message.
+_MOST_PIECES = 128
 
 
 class Targets:
@@ -22,15 +26,16 @@ class Targets:
         self._tickets = tickets
         self._tally = tally
         self._outflows: dict[int, Outflow] = {}
+        # By node, the bytes and pieces that have not been sent.
+        self._held: dict[int, tuple[int, int]] = {}
         # By shard, the checksums of what the present job has added.
         self._tables: defaultdict[int, bytearray] = defaultdict(bytearray)
 
     async def add(self, job: Job, pieces: Mapping[int, Buffer], width: int) -> None:
         for shard, piece in pieces.items():
             self._tables[shard] += checksums.table_entries(piece, width)
-            outflow = self._outflow(job.targets[shard])
+            outflow = await self._with_room(job.targets[shard], len(piece))
             outflow.add(ShardId(segment_id=job.segment.id, index=shard), job.geometry.layers, piece)
-            await outflow.flush()
 
     async def seal(self, job: Job, shards: Sequence[int]) -> None:
         """Seals none of them unless all have the digests of their put."""
@@ -40,9 +45,8 @@ class Targets:
                 message = f"shard {name.segment_id.hex()}.{name.index} was rebuilt with the wrong digest"
                 raise PeerFault(Fault(kind=Fault.WRONG_RESULT, shard=name, message=message))
         for name in names:
-            outflow = self._outflow(job.targets[name.index])
+            outflow = await self._with_room(job.targets[name.index], len(job.message.segment))
             outflow.seal(name, job.message.segment)
-            await outflow.flush()
 
     async def finish(self, sealed: int, fault: Fault | None) -> tuple[int, Fault | None]:
         """From the jobs sealed and what stopped the next, to the jobs durable and what stopped the next."""
@@ -60,7 +64,13 @@ class Targets:
         for outflow in self._outflows.values():
             outflow.close()
 
-    def _outflow(self, node: int) -> Outflow:
+    async def _with_room(self, node: int, size: int) -> Outflow:
+        """Sends what it has if one more piece of this size would make too large a message."""
         if node not in self._outflows:
             self._outflows[node] = Outflow(pick(self._nodes, node), pick(self._tickets, node), self._tally)
-        return self._outflows[node]
+        outflow, (held, pieces) = self._outflows[node], self._held.get(node, (0, 0))
+        if (held + size > bulk_bytes() or pieces >= _MOST_PIECES) and outflow.worth_sending:
+            await outflow.flush()
+            held = pieces = 0
+        self._held[node] = held + size, pieces + 1
+        return outflow

@@ -13,9 +13,10 @@ from rackmsr_proto import checksums
 from rackmsr_proto.errors import InvalidArgument, PeerFault, RackmsrError
 from rackmsr_proto.geometry import Geometry
 from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS
-from rackmsr_proto.v1.node_pb2 import TrimOrder
+from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest, ShardRange, TrimOrder
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment
+from rackmsr_server.node import reading
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.fence import Fence
 from rackmsr_server.node.journal_file import Frame
@@ -47,6 +48,12 @@ def store(disk, shard=SHARD, pieces=PIECES, ticket=None, meanwhile=lambda: None,
 
 
 def read(disk, layers=()):
+    wanted = ShardRange(shard=SHARD, stripe_count=len(PIECES), layers=layers)
+    replies = reading.replies(disk, ReadRequest(ranges=[wanted]))
+    return b"".join(ReadReply.FromString(reply).data for reply in replies)
+
+
+def read_by_stripe(disk, layers=()):
     with disk.open(SHARD) as reader:
         return b"".join(run for runs in reader.read(range(reader.geometry.stripes), layers) for run in runs)
 
@@ -64,7 +71,8 @@ def path(disk, tmp_path):
     return path
 
 
-def test_layers_are_read_from_every_stripe(disk):
+@pytest.mark.parametrize("read", [read, read_by_stripe])
+def test_layers_are_read_from_every_stripe(disk, read):
     (first, _), (second, _) = PIECES
     assert read(disk) == first + second
     assert read(disk, [0, 2, 3]) == first[:16] + first[32:] + second[:5] + second[10:]
@@ -73,7 +81,8 @@ def test_layers_are_read_from_every_stripe(disk):
             read(disk, layers)
 
 
-def test_every_byte_is_under_a_checksum_and_every_length_is_noticed(disk, path):
+@pytest.mark.parametrize("read", [read, read_by_stripe])
+def test_every_byte_is_under_a_checksum_and_every_length_is_noticed(disk, path, read):
     whole = path.read_bytes()
     flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(len(whole))]
     for damaged in [*flipped, *(whole[:at] for at in range(len(whole))), whole + b"\0", b"\0" + whole]:

@@ -29,7 +29,6 @@ from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_server.node import disk as node_disk
 from rackmsr_server.node import journal_file
 from rackmsr_server.node.service import Node
-from rackmsr_server.relayer import helper
 from rackmsr_server.relayer.service import Relayer
 from tests.simulator.world.catalog import Catalog, Session
 from tests.simulator.world.disk import Disk, Mount
@@ -57,7 +56,6 @@ _SIZES = [
     (queue, "_BATCH_SHARD_BYTES", 8192),
     (orders, "_ORDER_SHARD_BYTES", 4096),
     (streams, "BATCH_BYTES", 1024),
-    (helper, "BATCH_BYTES", 1024),
     (_sending, "_CHUNK_BYTES", CHUNK_BYTES),
     # The only times that are changed are those of lifecycle rules.
     (lifecycle, "DAY_SECONDS", 60),

@@ -222,6 +222,11 @@ class _File:
         self._mount.enter("read", self._path)
         return self._inode.data[offset : offset + length]
 
+    def gather(self, extents, target):
+        data = b"".join(self.read(*extent) for extent in extents)
+        target[: len(data)] = data
+        return len(data)
+
     def advise(self, advice, offset=0, length=0):
         pass
 
