@@ -86,6 +86,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The relayer of {{ $labels.rack }} is down, so that rack cannot take part in repairs"
+      - alert: RackmsrSomeRelayersDown
+        expr: rackmsr_relayers_down > 0 and rackmsr_relayer_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some relayers of {{ $labels.rack }} are down, so its repairs are slower"
       - alert: RackmsrDiskNearlyFull
         expr: rackmsr_node_free_bytes / rackmsr_node_capacity_bytes < 0.1 and rackmsr_node_up == 1
         for: 15m

@@ -33,7 +33,7 @@ CONTAINER_DATA = "/var/lib/rackmsr"
 _CONTAINER_DISKS = 32
 _MOST_COORDINATORS = _MOST_GATEWAYS = 32
 # A further process on the host of the first takes a port this far above, clear of those of the nodes.
-_PORT_GAP = 100
+_PORT_GAP = 200
 
 
 def configure(existing: Config | None, options: Options) -> Config:
@@ -188,7 +188,7 @@ def _apply(config: Config, options: Options) -> Config:
     if options.gateway is False:
         config.gateway, config.more_gateways = None, []
     if config.driver == "docker":
-        wanted = [name for member in config.members() for name in member.doors]
+        wanted = [name for member in config.members() for name in member.entrances]
         config.published = {name: port for name, port in config.published.items() if name in wanted}
         for name in wanted:
             if name not in config.published:
@@ -255,9 +255,9 @@ def _set_relayers(config: Config, rack: Rack, count: int) -> None:
 def _add_gateway(config: Config) -> None:
     first, name = config.gateway, f"{GATEWAY}{len(config.gateways) or ''}"
 
-    def address(door: str, port: int) -> str:
+    def address(entrance: str, port: int) -> str:
         if first and config.driver == "hosts":
-            return _beside(config, getattr(first, door))
+            return _beside(config, getattr(first, entrance))
         return _address(config, name, port)
 
     gateway = Gateway(s3=(s3 := address("s3", S3_PORT)), dashboard=s3)
@@ -271,6 +271,7 @@ def _add_gateway(config: Config) -> None:
 def _beside(config: Config, first: str) -> str:
     """For one more process on the same host."""
     host, taken = first.rpartition(":")[0], {a for member in config.members() for a in member.addresses}
+    taken |= {config.node(member).door or "" for member in config.members("node")}
     ports: Iterable[int] = range(addresses.split(first)[1] + _PORT_GAP, 1 << 16)
     if config.driver == "local":
         ports = addresses.free_ports(_ports(config))

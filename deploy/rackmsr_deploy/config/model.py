@@ -135,7 +135,7 @@ class Member:
         return addresses.split(self.address)[0]
 
     @property
-    def doors(self) -> dict[str, str]:
+    def entrances(self) -> dict[str, str]:
         """The addresses that clients call, by their names in `Config.published`."""
         if self.role != "gateway":
             return {} if self.rack else {self.name: self.address}
@@ -158,7 +158,7 @@ class Config(Section):
     gateway: Gateway | None = None
     more_gateways: list[Gateway] = []
     coordinators: Annotated[dict[Name, Address], Field(min_length=1)]
-    # Under Docker: the loopback port of each of the members' `doors`.
+    # Under Docker: the loopback port of each of the members' `entrances`.
     published: dict[str, Annotated[int, Field(gt=0, lt=1 << 16)]] = {}
     racks: dict[Name, Rack]
 

@@ -50,7 +50,7 @@ def services(config: Config) -> list[Service]:
         volumes = {m.name: str(config.node(m).data_dir) for m in members if m.role == "node"}
         if first.role == "coordinator" and sqlite:
             volumes["catalog"] = f"{config.data_dir}/catalog"
-        ports = {door: addresses.split(at)[1] for door, at in first.doors.items()}
+        ports = {entrance: addresses.split(at)[1] for entrance, at in first.entrances.items()}
         command = ["serve", "rack" if first.rack else first.role, name]
         closed, shaped = sqlite or first.role != "coordinator", bool(first.rack and config.rack_bandwidth)
         found.append(Service(name, members, command, volumes, ports, closed, shaped))
@@ -58,12 +58,12 @@ def services(config: Config) -> list[Service]:
 
 
 def _outer_ports(config: Config) -> dict[str, str]:
-    """By door, the variable that holds its port on the host's loopback, with a default."""
+    """By entrance, the variable that holds its port on the host's loopback, with a default."""
     found = {"coordinator0": f"${{RACKMSR_PORT:-{builder.RPC_PORT}}}"}
     for number, gateway in enumerate(config.members("gateway")):
-        for door, address in gateway.doors.items():
+        for entrance, address in gateway.entrances.items():
             port = addresses.split(address)[1] + number * len(gateway.addresses)
-            found[door] = f"${{RACKMSR_{door.upper().replace('-', '_')}_PORT:-{port}}}"
+            found[entrance] = f"${{RACKMSR_{entrance.upper().replace('-', '_')}_PORT:-{port}}}"
     return found
 
 

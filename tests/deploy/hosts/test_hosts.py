@@ -155,6 +155,21 @@ def test_a_node_is_added_with_a_reload(site):
     assert site.process(host, "rack3-node0") == neighbour
 
 
+def test_a_relayer_is_added_with_a_reload(site):
+    config, first = site.admin / "cluster.toml", 'relayer = "10.77.0.21:7400"\n'
+    config.write_text(config.read_text().replace(first, f'{first}more_relayers = ["10.77.0.21:7600"]\n'))
+    site.run("init")
+    for host in ("10.77.0.21", "10.77.0.10"):
+        site.copy_folder(host)
+        site.services[host].send_signal(signal.SIGHUP)
+
+    def relayers():
+        status = json.loads(site.run("status", "--json", check=False) or "{}")
+        return [each["name"] for each in status.get("relayers", []) if each["state"] == "up"]
+
+    wait_until(lambda: "rack1-relayer1" in relayers(), 60, "the new relayer")
+
+
 def test_a_service_stops_with_all_its_processes(site):
     service = site.services["10.77.0.20"]
     children = psutil.Process(service.pid).children()
