@@ -112,10 +112,11 @@ def authenticate(request: Request, keyring: Keyring, now: float) -> Signed:
         raise S3Error("InvalidArgument", "a request is signed in its header or in its URL, and only once")
     in_header, in_v4_url, in_v2_url = ways
     if in_header and request.headers["authorization"].startswith("AWS "):
-        return Signed(request, _check_v2_header(request, keyring, now))
+        unfolded = _unfold(request, ())
+        return Signed(unfolded, _check_v2_header(unfolded, keyring, now))
     if in_header:
         chain = _check_header(request, keyring, now)
-        return Signed(request, chain.access_key, chain)
+        return Signed(_unfold(request, ()), chain.access_key, chain)
     if in_v4_url:
         access_key = _check_v4_url(request, keyring, now)
         return Signed(_unfold(request, _V4_PARAMETERS), access_key)
@@ -269,6 +270,8 @@ def _v2_signature(secret_key: str, text: str) -> str:
 
 
 def _unfold(request: Request, signature_parameters: tuple[str, ...]) -> Request:
+    if not request.query:
+        return request
     query, headers = {}, dict(request.headers)
     for name, value in request.query.items():
         if name in signature_parameters:

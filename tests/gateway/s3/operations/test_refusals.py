@@ -215,6 +215,7 @@ def test_every_other_operation_that_boto3_knows_is_not_implemented(gateway, buck
 def test_a_request_for_something_else_does_not_replace_or_delete_the_object(gateway, target):
     for method, query, headers, code in [
         ("PUT", "?invented", {}, "NotImplemented"),
+        ("PUT", "?x-amz-server-side-encryption=AES256", {}, "NotImplemented"),
         ("DELETE", "?invented", {}, "NotImplemented"),
         ("DELETE", "?acl=1", {}, "NotImplemented"),
         ("PUT", "?partNumber=1", {}, "InvalidArgument"),

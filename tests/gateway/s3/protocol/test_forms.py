@@ -80,6 +80,7 @@ def test_what_surrounds_the_file_is_bounded():
     for code, fields in [
         ("MaxPostPreDataLengthExceededError", [filler, ("file", b"")]),
         ("MalformedPOSTRequest", [("file", b""), filler]),
+        ("MalformedPOSTRequest", [("file", (";" * 3000, b""))]),
         ("InvalidArgument", [("key", "k")]),
     ]:
         with refused(code):

@@ -78,10 +78,6 @@ def test_a_put_cannot_be_turned_into_a_copy(signer):
     method, target, headers = sign(signer)
     with refused("SignatureDoesNotMatch" if signer.startswith("old") else "AccessDenied"):
         check(method, target, headers | {"x-amz-copy-source": "b/private"})
-    if signer == "old header":
-        added = check(method, target + "&x-amz-copy-source=b/private", headers)
-        assert "x-amz-copy-source" not in added.headers
-        return
     with refused("SignatureDoesNotMatch"):
         check(method, target + "&x-amz-copy-source=b/private", headers)
 

@@ -10,6 +10,8 @@ from rackmsr_gateway.s3.protocol.errors import S3Error
 
 # As in S3: for all that comes before the file's bytes. As much again may follow them, and is ignored.
 FIELDS_BYTES = 20 << 10
+# Ample for a file's name. The time to parse a header grows faster than its length.
+_HEADER_CHARACTERS = 2048
 _BOUNDARY = re.compile("[ -~]{1,70}")
 _DISPOSITION = re.compile(r"^content-disposition:(.*)$", re.IGNORECASE | re.MULTILINE)
 
@@ -86,6 +88,8 @@ def parse(delimiter: bytes, start: bytes) -> Form:
 
 
 def _parameter(header: str, name: str) -> str:
+    if len(header) > _HEADER_CHARACTERS:
+        raise _malformed(f"a header has more than {_HEADER_CHARACTERS:,} characters")
     message = Message()
     message["Header"] = header.strip()
     try:
