@@ -1,18 +1,19 @@
 """Many keys in few calls. Only one call's worth of the input is held at a time."""
 
 import itertools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from xxhash import xxh3_64_intdigest
 
 from rackmsr._convert import convert
-from rackmsr._gathering import Gatherer
 from rackmsr._sending import Data, describe
 from rackmsr._transport import SHORT_CALL_SECONDS, Coordinator, Transport, after_silence
 from rackmsr.results import ObjectInfo
 from rackmsr_proto import limits
-from rackmsr_proto.errors import DataLoss, InvalidArgument, RackmsrError, from_name
+from rackmsr_proto.errors import DataLoss, InvalidArgument, RackmsrError, Unreachable, from_name
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.keys import check_key, quote
 from rackmsr_proto.rpc import methods
@@ -23,6 +24,68 @@ Results = dict[str, T | RackmsrError]
 
 # Keeps a key's place in the order of the results, until it has its own.
 _NOT_SENT = RackmsrError("not sent")
+
+_CALLS_AT_ONCE = 2
+# If those take longer than this, the next leaves all the same.
+_WAIT_SECONDS = 0.05
+_MOST_KEYS = 64
+
+
+@dataclass(eq=False)
+class _Call:
+    keys: list[str] = field(default_factory=list)
+    outcomes: Sequence[store.Outcome] = ()
+    error: RackmsrError | None = None
+    is_over: threading.Event = field(default_factory=threading.Event)
+
+
+class Gatherer:
+    """Small gets that threads make at the same time share calls, which cost more than the objects.
+
+    A call takes the keys that came while it waited for its turn, so a lone get waits for nothing.
+    """
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._turns = threading.Semaphore(_CALLS_AT_ONCE)
+        self._lock = threading.Lock()
+        self._boarding: _Call | None = None
+
+    def ask(self, key: str) -> store.Outcome:
+        with self._lock:
+            call = self._boarding
+            if call is None or len(call.keys) == _MOST_KEYS:
+                call = self._boarding = _Call()
+            place = len(call.keys)
+            call.keys.append(key)
+        if place:
+            call.is_over.wait()
+        else:
+            self._make(call)
+        if place < len(call.outcomes):
+            return call.outcomes[place]
+        if call.error and (len(call.keys) == 1 or isinstance(call.error, Unreachable)):
+            raise type(call.error)(str(call.error))
+        return self._send([key])[0]  # The reply was full, or the error may have been another key's.
+
+    def _make(self, call: _Call) -> None:
+        has_turn = False
+        try:
+            try:
+                has_turn = self._turns.acquire(timeout=_WAIT_SECONDS)
+            finally:
+                with self._lock:
+                    self._boarding = None if self._boarding is call else self._boarding
+            call.outcomes = self._send(call.keys)
+        except RackmsrError as error:
+            call.error = error
+        finally:
+            if has_turn:
+                self._turns.release()
+            call.is_over.set()
+
+    def _send(self, keys: Sequence[str]) -> Sequence[store.Outcome]:
+        return self._transport.call(methods.GET_MANY, store.Keys(keys=keys)).outcomes
 
 
 def put_many(

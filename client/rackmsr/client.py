@@ -13,7 +13,6 @@ from rackmsr._direct import memory
 from rackmsr._direct.doors import Doors
 from rackmsr._direct.grpc_dialer import GrpcDialer
 from rackmsr._files import replacing
-from rackmsr._gathering import Gatherer
 from rackmsr._sending import Data, LateChecksums, send
 from rackmsr._transport import Transport
 from rackmsr.buckets import Buckets
@@ -73,7 +72,7 @@ class Client:
 
     def _use(self, transport: Transport) -> None:
         self._transport = transport
-        self._gatherer = Gatherer(transport)
+        self._gatherer = _batches.Gatherer(transport)
         self.buckets = Buckets(transport)
         self.uploads = Uploads(transport)
         self.keys = Keys(transport)

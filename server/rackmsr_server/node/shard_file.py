@@ -59,7 +59,7 @@ def check_identity(segment: Segment, index: int, cluster_id: str, expected: Shar
 
 
 class ShardReader:
-    """Reads an open shard file, and hands out no byte that it has not checked. Raises Damaged."""
+    """Reads an open shard file, and checks every byte unless told not to. Raises Damaged."""
 
     def __init__(self, file: File) -> None:
         self._file = file
@@ -128,6 +128,11 @@ class ShardReader:
         if self._file.gather(extents if layers else [(extents[0][0], len(target))], target) != len(target):
             raise Damaged("was cut off while it was read")
         self._check(target, width, stripes, runs)
+
+    def read_unchecked(self, target: memoryview, first_stripe: int) -> None:
+        """Whole stripes, for a receiver that holds them against the table itself."""
+        if self._file.gather([(self._start(first_stripe), len(target))], target) != len(target):
+            raise Damaged("was cut off while it was read")
 
     def _start(self, stripe: int) -> int:
         return stripe * self.geometry.layers * self.geometry.subchunk_size

@@ -5,14 +5,15 @@ from contextlib import aclosing
 
 from rackmsr_proto import grants, limits
 from rackmsr_proto.errors import Unauthenticated, Unavailable
-from rackmsr_proto.frames import PREFIX_BYTES, pack
+from rackmsr_proto.frames import PREFIX_BYTES
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import peer_pb2
 from rackmsr_proto.v1.direct_pb2 import FetchReply, FetchRequest
+from rackmsr_server.drafts import Drafts
 from rackmsr_server.node.disk import Disk
 
-# Each keeps a file open and a message or two in memory. Further readers go through their coordinators.
+# Each keeps a file open and a few messages in memory. Further readers go through their coordinators.
 _MOST_STREAMS = 64
 # Coordinators, and earlier lives of them, whose counts are kept.
 _MOST_ISSUERS = 64
@@ -74,11 +75,13 @@ class Door:
 
     def _messages(self, shard: peer_pb2.ShardId, stripes: range) -> Generator[_Sent]:
         with self._disk.open(shard) as reader:
-            fields, geometry = FetchReply(table=reader.table), reader.geometry
+            reader.require(stripes, ())
+            fields, geometry, drafts = FetchReply(table=reader.table), reader.geometry, Drafts()
             step = limits.PIECE_BYTES // (geometry.layers * geometry.subchunk_size)
             for first in range(0, len(stripes), step):
-                pieces = [piece for [piece] in reader.read(stripes[first : first + step])]
-                sent = pack(fields, pieces), sum(map(len, pieces))
-                del pieces  # Not to be kept while the reader takes its time.
-                yield sent
+                size = reader.size(stripes[first : first + step], ())
+                with drafts.extend(size) as room:
+                    # A reader that finds rot turns to its coordinator, whose read has the shard marked.
+                    reader.read_unchecked(room, stripes[first])
+                yield drafts.finish(fields), size
                 fields.Clear()
