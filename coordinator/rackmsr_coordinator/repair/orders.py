@@ -129,7 +129,7 @@ def next_orders(works: Sequence[Work]) -> Iterator[Order]:
         width = max(Counter(relayer.rack for relayer in choice).values())
         each = sum(map(_weight, alike)) / width
         rounds = ORDERS_EACH * math.ceil(each / ORDERS_EACH / _ORDER_SHARD_BYTES)
-        if each < _ORDER_SHARD_BYTES / 8:  # Not worth a second set of calls.
+        if each < _ORDER_SHARD_BYTES / 4:  # Not worth a second set of calls.
             rounds = 1
         for share in _shares(alike, width * rounds):
             yield from (Order(host, part, copying) for part in _within_a_message(share))

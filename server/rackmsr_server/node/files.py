@@ -110,11 +110,14 @@ Interceptor = Callable[..., Any]
 
 def intercepted(files: Files, interceptor: Interceptor) -> Files:
     """The same files, with every call to them, and to a file of theirs, made by `interceptor`."""
-    return cast(Files, _Intercepted(files, interceptor))
+    if not isinstance(files, _Intercepted):
+        return cast(Files, _Intercepted(files, interceptor))
+    inner = files._interceptor  # One wrapper does for both, at half the cost of a call.
+    return intercepted(files._target, lambda name, *call: interceptor(name, inner, name, *call))
 
 
 class _Intercepted:
-    def __init__(self, target: Files | File, interceptor: Interceptor) -> None:
+    def __init__(self, target: Files, interceptor: Interceptor) -> None:
         self._target = target
         self._interceptor = interceptor
 
@@ -128,10 +131,34 @@ class _Intercepted:
         return found
 
     def names(self, folder: str) -> Iterator[str]:
-        found = self._interceptor("names", cast(Files, self._target).names, folder)
+        found = self._interceptor("names", self._target.names, folder)
         while (name := self._interceptor("names", next, found, None)) is not None:
             yield name
 
 
-def _open(interceptor: Interceptor, name: str, method: Callable[[str], File], path: str) -> _Intercepted:
-    return _Intercepted(interceptor(name, method, path), interceptor)
+def _open(
+    interceptor: Interceptor, name: str, method: Callable[[str], File], path: str
+) -> "_InterceptedFile":
+    return _InterceptedFile(interceptor(name, method, path), interceptor)
+
+
+def _relayed(name: str) -> Callable[..., Any]:
+    def method(self: "_InterceptedFile", *arguments: Any) -> Any:
+        return self.interceptor(name, getattr(self.file, name), *arguments)
+
+    return method
+
+
+class _InterceptedFile:
+    """Its methods are made once: a file lives for a few calls, too few to pay for making its own."""
+
+    __slots__ = ("file", "interceptor")
+
+    def __init__(self, file: File, interceptor: Interceptor) -> None:
+        self.file = file
+        self.interceptor = interceptor
+
+
+for _name in vars(File):
+    if not _name.startswith("_"):
+        setattr(_InterceptedFile, _name, _relayed(_name))

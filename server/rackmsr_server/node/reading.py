@@ -38,7 +38,7 @@ def replies(disk: Disk, request: ReadRequest) -> Generator[bytes]:
                     with drafts.extend(len(data)) as room:
                         room[:] = data
                 continue
-            stripes, layers = _range(wanted), list(wanted.layers)
+            stripes, layers = _range(wanted), tuple(wanted.layers)
             reader.require(stripes, layers)
             while stripes:
                 stripe_bytes = reader.size(stripes[:1], layers)

@@ -9,9 +9,9 @@ Every byte is under a checksum, and none depends on where or when the file was w
 a rebuilt file equals the original.
 """
 
-import itertools
 import struct
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 from google.protobuf.message import DecodeError
 from xxhash import xxh3_64_digest
@@ -28,6 +28,10 @@ FORMAT_VERSION = 1
 _MAGIC = b"rackmsr\n"
 _FIELDS = struct.Struct("<IHH")
 _FOOTER = struct.Struct(f"<{_FIELDS.size}s8s8s")
+
+
+# Of layers: each is (first, count).
+_Runs = tuple[tuple[int, int], ...]
 
 
 class Damaged(Exception):
@@ -84,41 +88,42 @@ class ShardReader:
             )
         self.segment, self.geometry = parse_descriptor(self.descriptor, self.index)
 
-        table_bytes = self.geometry.stripes * self.geometry.layers * checksums.ENTRY_BYTES
-        if self.geometry.shard_bytes + table_bytes + length != end:
+        geometry = self.geometry
+        self._stripes, self._columns = geometry.stripes, geometry.columns
+        shard_bytes = self._columns * geometry.layers
+        table_bytes = self._stripes * geometry.layers * checksums.ENTRY_BYTES
+        if shard_bytes + table_bytes + length != end:
             raise Damaged(f"has the wrong length, {self._size:,} bytes")
-        self.table = self._read(self.geometry.shard_bytes, table_bytes)
+        self.table = self._read(shard_bytes, table_bytes)
         self.digest = checksums.digest(self.table)
         if self.digest != self.segment.digests[self.index]:
             raise Damaged("has a checksum table that fails its digest")
 
     def require(self, stripes: range, layers: Sequence[int]) -> None:
-        geometry = self.geometry
-        if stripes.stop > geometry.stripes or any(layer >= geometry.layers for layer in layers):
-            raise InvalidArgument(f"the shard has {geometry.stripes} stripes of {geometry.layers} layers")
-        if any(first >= second for first, second in itertools.pairwise(layers)):
-            raise InvalidArgument("layers must be in rising order")
+        if stripes.stop > self._stripes or (layers and max(layers) >= self.geometry.layers):
+            raise InvalidArgument(f"the shard has {self._stripes} stripes of {self.geometry.layers} layers")
 
     def size(self, stripes: range, layers: Sequence[int]) -> int:
         geometry = self.geometry
-        end = min(stripes.stop * geometry.subchunk_size, geometry.columns)
+        end = min(stripes.stop * geometry.subchunk_size, self._columns)
         return (end - stripes.start * geometry.subchunk_size) * (len(layers) or geometry.layers)
 
     def read(self, stripes: range, layers: Sequence[int] = ()) -> Iterator[list[bytes]]:
         """For each stripe, these layers of it (by default all), in runs."""
         self.require(stripes, layers)
-        runs = _runs(layers) or [(0, self.geometry.layers)]
+        runs = _runs(tuple(layers), self.geometry.layers)
         for stripe in stripes:
             width, pieces = self.geometry.width(stripe), []
             for first, count in runs:
                 pieces.append(self._read(self._start(stripe) + first * width, count * width))
-                self._check(pieces[-1], width, range(stripe, stripe + 1), [(first, count)])
+                self._check(pieces[-1], width, range(stripe, stripe + 1), ((first, count),))
             yield pieces
 
     def read_into(self, target: memoryview, stripes: range, layers: Sequence[int]) -> None:
         """The same bytes end to end, with one call to the disk. It must have passed `require`."""
-        runs, last = _runs(layers) or [(0, self.geometry.layers)], stripes[-1]
-        if self.geometry.width(last) != (width := self.geometry.width(stripes[0])):
+        runs, usual = _runs(tuple(layers), self.geometry.layers), self.geometry.subchunk_size
+        width = min(usual, self._columns - stripes.start * usual)
+        if len(stripes) > 1 and stripes.stop * usual > self._columns:  # The last one is narrower.
             split = self.size(stripes[:-1], layers)
             self.read_into(target[:split], stripes[:-1], layers)
             self.read_into(target[split:], stripes[-1:], layers)
@@ -137,7 +142,7 @@ class ShardReader:
     def _start(self, stripe: int) -> int:
         return stripe * self.geometry.layers * self.geometry.subchunk_size
 
-    def _check(self, data: Buffer, width: int, stripes: range, runs: list[tuple[int, int]]) -> None:
+    def _check(self, data: Buffer, width: int, stripes: range, runs: _Runs) -> None:
         table, size, layers = self.table, checksums.ENTRY_BYTES, self.geometry.layers
         expected = b"".join(
             [
@@ -160,12 +165,15 @@ class ShardReader:
         return data
 
 
-def _runs(layers: Sequence[int]) -> list[tuple[int, int]]:
-    """Rising layers as (first, count)."""
+@lru_cache(256)
+def _runs(layers: tuple[int, ...], all_layers: int) -> _Runs:
     runs: list[tuple[int, int]] = []
     for layer in layers:
-        if runs and layer == sum(runs[-1]):
+        following = sum(runs[-1]) if runs else -1
+        if layer < following:
+            raise InvalidArgument("layers must be in rising order")
+        if layer == following:
             runs[-1] = (runs[-1][0], runs[-1][1] + 1)
         else:
             runs.append((layer, 1))
-    return runs
+    return tuple(runs) or ((0, all_layers),)

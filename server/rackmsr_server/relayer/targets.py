@@ -1,7 +1,7 @@
 """A relayer's writes to nodes, which let no shard become visible with a wrong digest."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from rackmsr_proto import checksums
@@ -26,8 +26,8 @@ class Targets:
         self._tickets = tickets
         self._tally = tally
         self._outflows: dict[int, Outflow] = {}
-        # By node, the bytes and pieces that have not been sent.
-        self._held: dict[int, tuple[int, int]] = {}
+        # By node, those that have not been sent.
+        self._pieces: Counter[int] = Counter()
         # By shard, the checksums of what the present job has added.
         self._tables: defaultdict[int, bytearray] = defaultdict(bytearray)
 
@@ -68,9 +68,11 @@ class Targets:
         """Sends what it has if one more piece of this size would make too large a message."""
         if node not in self._outflows:
             self._outflows[node] = Outflow(pick(self._nodes, node), pick(self._tickets, node), self._tally)
-        outflow, (held, pieces) = self._outflows[node], self._held.get(node, (0, 0))
-        if (held + size > bulk_bytes() or pieces >= _MOST_PIECES) and outflow.worth_sending:
+        outflow = self._outflows[node]
+        if outflow.worth_sending and (
+            outflow.unsent_bytes + size > bulk_bytes() or self._pieces[node] >= _MOST_PIECES
+        ):
             await outflow.flush()
-            held = pieces = 0
-        self._held[node] = held + size, pieces + 1
+            self._pieces[node] = 0
+        self._pieces[node] += 1
         return outflow
