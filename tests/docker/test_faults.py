@@ -17,7 +17,13 @@ HEAL_SECONDS = 90
 def cluster(start_module_cluster):
     # Slow links make a repair last long enough to be interrupted.
     cluster = start_module_cluster(
-        **SMALL, docker=True, relayers=2, tls=True, rack_bandwidth="100mbit", auto_repair=True, repair_delay_seconds=1
+        **SMALL,
+        docker=True,
+        relayers=2,
+        tls=True,
+        rack_bandwidth="100mbit",
+        auto_repair=True,
+        repair_delay_seconds=1,
     )
     for key, data in OBJECTS.items():
         cluster.client.put(key, data)

@@ -69,10 +69,15 @@ def save(
 
 
 def inventory(folder: Folder, config: Config) -> Inventory:
-    reachable = {entrance: address for member in config.members() for entrance, address in member.entrances.items()}
+    reachable = {
+        entrance: address for member in config.members() for entrance, address in member.entrances.items()
+    }
     reachable |= {name: f"{addresses.LOOPBACK}:{port}" for name, port in config.published.items()}
     scheme = "https" if config.tls.enabled else "http"
-    urls = {m.name: [f"{scheme}://{reachable[entrance]}" for entrance in m.entrances] for m in config.members("gateway")}
+    urls = {
+        m.name: [f"{scheme}://{reachable[entrance]}" for entrance in m.entrances]
+        for m in config.members("gateway")
+    }
     s3_url, dashboard_url = urls.pop(GATEWAY, (None, None))
     containers = config.hosts() if config.driver == "docker" else {}
     return Inventory(

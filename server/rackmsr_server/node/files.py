@@ -110,10 +110,7 @@ Interceptor = Callable[..., Any]
 
 def intercepted(files: Files, interceptor: Interceptor) -> Files:
     """The same files, with every call to them, and to a file of theirs, made by `interceptor`."""
-    if not isinstance(files, _Intercepted):
-        return cast(Files, _Intercepted(files, interceptor))
-    inner = files._interceptor  # One wrapper does for both, at half the cost of a call.
-    return intercepted(files._target, lambda name, *call: interceptor(name, inner, name, *call))
+    return cast(Files, _Intercepted(files, interceptor))
 
 
 class _Intercepted:

@@ -23,13 +23,14 @@ from rackmsr_proto.v1 import node_pb2 as pb
 from rackmsr_proto.v1.peer_pb2 import Empty, Fault, PingReply, PingRequest, ShardId
 from rackmsr_proto.v1.settings_pb2 import Settings
 from rackmsr_proto.v1.storage_pb2 import Entry
-from rackmsr_server.node import journal_file, reading
+from rackmsr_server.node import journal_file
 from rackmsr_server.node.direct.door import Door
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.files import Files, intercepted
 from rackmsr_server.node.incoming import Incoming
-from rackmsr_server.node.receiver import Receiver
 from rackmsr_server.node.shard_file import Damaged
+from rackmsr_server.node.transfers import reading
+from rackmsr_server.node.transfers.receiver import Receiver
 from rackmsr_server.node.vitals import Vitals
 from rackmsr_server.node.watch import Lane, Watch
 

@@ -16,11 +16,11 @@ from rackmsr_proto.runtime.randomness import SYSTEM_RANDOMNESS
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest, ShardRange, TrimOrder
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment
-from rackmsr_server.node import reading
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.fence import Fence
 from rackmsr_server.node.journal_file import Frame
 from rackmsr_server.node.local_files import LocalFiles
+from rackmsr_server.node.transfers import reading
 from tests.support import content, fill, mounted
 
 SHARD = ShardId(segment_id=b"s" * 16, index=1)
