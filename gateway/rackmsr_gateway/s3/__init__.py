@@ -1,5 +1,5 @@
 """The S3 API. Bucket `b`, key `x` is the store's key `b/x`.
 
-`server` takes a request on the event loop, `protocol` says who asks for what, and a handler from
-`operations` answers it in a thread.
+`server` takes a request from `connections` on the event loop, `protocol` says who asks for what, and a
+handler from `operations` answers it in a thread.
 """

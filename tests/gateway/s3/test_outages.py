@@ -40,12 +40,15 @@ def test_a_get_that_fails_midway_is_cut_short_and_later_requests_get_503(start_c
     gateway.store.put("b/k", bytes(64 * MIB))
     with gateway.begin("GET", "/b/k") as connection:
         assert connection.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 200"
-        gateway.cluster.fault("kill", "coordinator0")
+        # The gateway may be reading from the nodes themselves.
+        for name in (store := ["coordinator0", *gateway.cluster.nodes]):
+            gateway.cluster.fault("kill", name)
         with pytest.raises((http.client.IncompleteRead, ConnectionResetError)):
             read_answer(connection)
     with refused("ServiceUnavailable", "does not answer"):
         gateway.s3_once.put_object(Bucket="b", Key="new", Body=bytes(3 * MIB))
-    gateway.cluster.fault("restore", "coordinator0")
+    for name in reversed(store):
+        gateway.cluster.fault("restore", name)
     wait_until(lambda: gateway.signed("HEAD", "/b/k").status == 200)
     assert gateway.keys("b") == ["k"]
 
