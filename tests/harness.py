@@ -6,9 +6,9 @@
 
 Keywords are the fields of `rackmsr_deploy.config.options.Options`: racks, nodes_per_rack, k, helpers, family,
 spare_racks, spare_nodes, relayers, gateways, tls, catalog, coordinators, docker, rack_bandwidth,
-write_quorum, segment_bytes, auto_repair, repair_delay_seconds, repair_bytes_per_second, scrub_bytes_per_second,
-scrub_interval_seconds, node_capacity_bytes and gateway. Unlike `rackmsr up`, auto_repair and gateway
-are off unless asked for.
+write_quorum, segment_bytes, auto_repair, repair_delay_seconds, repair_bytes_per_second,
+scrub_bytes_per_second, scrub_interval_seconds, node_capacity_bytes and gateway. Unlike `rackmsr up`,
+auto_repair and gateway are off unless asked for.
 """
 
 import json
