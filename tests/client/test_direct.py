@@ -153,7 +153,7 @@ def test_a_grant_expires_under_an_open_stream(cluster, store):
         with pytest.raises(grpc.RpcError, match="expired"):
             for message in call:
                 received += len(message)
-        assert received < 5 * MIB
+        assert received < 7 * MIB
 
 
 def test_reads_that_are_given_up_leave_no_call_behind(store):
@@ -185,14 +185,16 @@ def test_rot_is_caught_by_the_reader_and_marked(cluster, store):
 def test_a_get_goes_on_from_where_a_node_failed_it(cluster, store, fault):
     with granted(store) as sources:
         victim = sources[2].node
-    with counting(store) as sent, store.read("bucket/key") as reader:
-        pieces = iter(reader)
-        start = b"".join(next(pieces) for _ in range(8))
-        cluster.fault(fault, victim)
-        assert start + b"".join(pieces) == DATA
+    try:
+        with counting(store) as sent, store.read("bucket/key") as reader:
+            pieces = iter(reader)
+            start = b"".join(next(pieces) for _ in range(8))
+            cluster.fault(fault, victim)
+            assert start + b"".join(pieces) == DATA
+    finally:
+        cluster.fault("restore", victim)
+        wait_healthy(cluster)
     assert 0 < sent["coordinator"] < len(DATA) - 2 * MIB
-    cluster.fault("restore", victim)
-    wait_healthy(cluster)
     with Client.open(cluster.dir) as other, counting(other) as sent:
         assert other.get("bucket/key") == DATA
     assert sent["coordinator"] == 0

@@ -9,7 +9,7 @@ from rackmsr_proto.frames import Frame
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.v1.direct_pb2 import FetchReply, FetchRequest, Route
 
-# Each buffers up to three messages from every node that it reads. Further gets go through the coordinator.
+# Each buffers up to two messages from every node that it reads. Further gets go through the coordinator.
 _READS_AT_ONCE = 12
 # How long a client keeps away: from doors that have failed it, and from all if none has ever answered.
 _SHUN_SECONDS = 30.0

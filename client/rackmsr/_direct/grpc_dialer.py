@@ -24,7 +24,7 @@ _IDLE_TICKS = 20
 _OPTIONS: channels.Options = [
     # Ends the connection to a node that is not being read, and the attempts to reach one that is gone.
     ("grpc.client_idle_timeout_ms", 60_000),
-    # Two whole messages, so that a node has the next one ready while the reader is with the others.
+    # A whole message, so that a node has the next one ready while the reader is with the others.
     ("grpc.http2.lookahead_bytes", 2 * limits.PIECE_BYTES + (64 << 10)),
     # The reader's thread takes its messages itself. Otherwise each channel has a thread that hands them over.
     ("SingleThreadedUnaryStream", 1),

@@ -3,18 +3,18 @@
 from collections.abc import AsyncGenerator, Callable, Generator
 from contextlib import aclosing
 
-from rackmsr_proto import grants, limits
+from rackmsr_proto import grants
 from rackmsr_proto.errors import Unauthenticated, Unavailable
 from rackmsr_proto.frames import PREFIX_BYTES
 from rackmsr_proto.runtime.clock import Clock
 from rackmsr_proto.runtime.randomness import Randomness
 from rackmsr_proto.v1 import peer_pb2
 from rackmsr_proto.v1.direct_pb2 import FetchReply, FetchRequest
-from rackmsr_server.drafts import Drafts
+from rackmsr_server.drafts import Drafts, bulk_bytes
 from rackmsr_server.node.disk import Disk
 
-# Each keeps a file open and a few messages in memory. Further readers go through their coordinators.
-_MOST_STREAMS = 64
+# Each keeps a file open and up to three messages in memory. Further readers go through their coordinators.
+_MOST_STREAMS = 32
 # Coordinators, and earlier lives of them, whose counts are kept.
 _MOST_ISSUERS = 64
 
@@ -77,7 +77,7 @@ class Door:
         with self._disk.open(shard) as reader:
             reader.require(stripes, ())
             fields, geometry, drafts = FetchReply(table=reader.table), reader.geometry, Drafts()
-            step = limits.PIECE_BYTES // (geometry.layers * geometry.subchunk_size)
+            step = bulk_bytes() // (geometry.layers * geometry.subchunk_size)
             for first in range(0, len(stripes), step):
                 size = reader.size(stripes[first : first + step], ())
                 with drafts.extend(size) as room:
