@@ -7,7 +7,17 @@ import pytest
 
 _LOG_LINES = 15
 # The folders with the longest files.
-_FIRST = ["docker", "chaos", "cluster", "simulator", "compatibility", "deploy", "cli", "gateway"]
+_FIRST = [
+    "docker",
+    "chaos",
+    "cluster",
+    "simulator",
+    "compatibility",
+    "deploy",
+    "cli",
+    "gateway",
+    "coordinator",
+]
 
 
 def _factory():

@@ -159,6 +159,15 @@ def test_a_batch_in_a_versioned_bucket_takes_no_more_statements_than_a_few_write
     assert counts[0] == counts[1]
 
 
+def test_a_listing_leaves_out_checksums_of_which_a_page_would_not_fit_a_message(run):
+    changes = small("b/huge"), small("b/usual")
+    for change, length in zip(changes, (10_000, 88), strict=True):
+        change.version.attributes.checksums["sha512"] = "A" * length
+    commit(run, *changes)
+    found = run(listing.page, ListRequest(with_checksums=True), 9).objects
+    assert [list(each.attributes.checksums) for each in found] == [[], ["sha512"]]
+
+
 def test_a_change_of_settings_does_not_undo_one_that_came_between(run):
     first, second = configure(run, 1), configure(run, 2)
     assert commit(run, first, second)[1] is Overtaken

@@ -184,4 +184,4 @@ def _describe(db: Connection, row: Row, info: ObjectInfo, with_checksums: bool) 
         info.attributes.CopyFrom(Attributes.FromString(row.checksums))
     elif with_checksums and row.stored_bytes <= 1 and row.holder:
         anchor = segment_rows.by_serial(db, row.holder).message.version
-        info.attributes.checksums.update(anchor.attributes.checksums)
+        info.attributes.CopyFrom(record_rows.listed(anchor.attributes) or Attributes())

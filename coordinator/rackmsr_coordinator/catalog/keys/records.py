@@ -38,6 +38,7 @@ from rackmsr_proto.v1.storage_pb2 import Attributes, Record, Version
 # What handling a record is worth in bytes. A weight is that for each record, and the bytes that they take.
 RECORD_WEIGHT = 2048
 BATCH = 1000
+_LISTED_BYTES = 1024
 
 
 class Latest(NamedTuple):
@@ -68,7 +69,7 @@ class Latest(NamedTuple):
     def of(cls, record: Record, *, entry: int | None = None, holder: int | None = None) -> Self:
         version = record.version
         raw, inline = version.SerializeToString(), not (version.deleted or version.extents)
-        checksums = version.attributes.checksums
+        checksums = listed(version.attributes) if version.attributes.checksums else None
         return cls(
             version.deleted,
             version.key.encode(),
@@ -83,7 +84,7 @@ class Latest(NamedTuple):
             record.owner or None,
             raw,
             len(raw) + (version.size if inline else 0),
-            checksums=Attributes(checksums=checksums).SerializeToString() if checksums else None,
+            checksums=checksums.SerializeToString() if checksums else None,
             marker=version.marker and not version.deleted,
         )
 
@@ -149,6 +150,12 @@ _TO_DROP = (
     .where(text(DROPPABLE), records.c.number <= bindparam("voided"))
     .limit(BATCH)
 )
+
+
+def listed(attributes: Attributes) -> Attributes | None:
+    """What listings show of them: the checksums, unless a full page of such would not fit a message."""
+    kept = Attributes(checksums=attributes.checksums)
+    return kept if 0 < kept.ByteSize() <= _LISTED_BYTES else None
 
 
 def not_found(key: str, version_id: str = "") -> NotFound:

@@ -5,9 +5,9 @@ from sqlalchemy import Connection, delete, func, select, tuple_
 from rackmsr_coordinator.catalog import marks
 from rackmsr_coordinator.catalog.database import batches, upsert
 from rackmsr_coordinator.catalog.files import segments as segment_rows
+from rackmsr_coordinator.catalog.keys import records
 from rackmsr_coordinator.catalog.keys.names import AFTER_ALL
 from rackmsr_coordinator.catalog.schema import SegmentState, parts, segments, uploads
-from rackmsr_proto import limits
 from rackmsr_proto.errors import NotFound
 from rackmsr_proto.keys import quote
 from rackmsr_proto.v1.storage_pb2 import Attributes, Version
@@ -92,13 +92,10 @@ def list_uploads(db: Connection, prefix: str, after_key: str, after_id: bytes, l
     )
     return [
         Upload(
-            key=key.decode(), upload_id=upload_id.hex(), created_ns=created_ns, attributes=_listed(attributes)
+            key=key.decode(),
+            upload_id=upload_id.hex(),
+            created_ns=created_ns,
+            attributes=records.listed(Attributes.FromString(attributes)),
         )
         for key, upload_id, created_ns, attributes in db.execute(query.limit(limit))
     ]
-
-
-def _listed(attributes: bytes) -> Attributes | None:
-    """Only the checksums, and only if a full page of such fits a message."""
-    listed = Attributes(checksums=Attributes.FromString(attributes).checksums)
-    return listed if 0 < listed.ByteSize() <= limits.KEY_BYTES else None
