@@ -45,6 +45,7 @@ class Side:
         command = [self._programs / "python", "-P", Path(__file__).with_name("beside_client.py"), folder]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self._client = stack.enter_context(subprocess.Popen(command, **pipes))
+        self.do("nothing_under", "")  # It has started by then, and disturbs no measurement.
 
     def command(self, *arguments: object) -> bytes:
         command = [self._programs / "rackmsr", *map(str, arguments), "--dir", self.folder]

@@ -25,7 +25,7 @@ class Work:
     def __init__(self, store: Client) -> None:
         self._store = store
         self._large = b"".join(random.randbytes(1 << 20) for _ in range(_LARGE_BYTES >> 20))
-        self._buffer = bytearray(self._large[::-1])
+        self._buffer = bytearray(b"\1") * _LARGE_BYTES  # With every page in place.
         self._small: dict[str, bytes] = {}
         self._numbers = itertools.count()
 
