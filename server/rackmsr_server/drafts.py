@@ -16,7 +16,7 @@ _HEAD_BYTES = 5
 
 
 def bulk_bytes() -> int:
-    """For a message between a node and a relayer or reader, where its cost counts more than memory."""
+    """For a message from a node to a direct reader, where its cost counts more than memory."""
     return 2 * limits.PIECE_BYTES
 
 

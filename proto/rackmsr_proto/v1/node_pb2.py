@@ -26,7 +26,7 @@ from rackmsr_proto.v1 import peer_pb2 as rackmsr__proto_dot_v1_dot_peer__pb2
 from rackmsr_proto.v1 import storage_pb2 as rackmsr__proto_dot_v1_dot_storage__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brackmsr_proto/v1/node.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"x\n\x0cWriteRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12!\n\x06pieces\x18\x02 \x03(\x0b\x32\x11.rackmsr.v1.Piece\x12\"\n\x06ticket\x18\x03 \x01(\x0b\x32\x12.rackmsr.v1.Ticket\x12\x13\n\x0b\x66rees_space\x18\x04 \x01(\x08\"[\n\x05Piece\x12\"\n\x05shard\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x0e\n\x06layers\x18\x02 \x01(\r\x12\r\n\x05width\x18\x03 \x01(\r\x12\x0f\n\x07segment\x18\x04 \x01(\x0c\"F\n\x0bReadRequest\x12&\n\x06ranges\x18\x01 \x03(\x0b\x32\x16.rackmsr.v1.ShardRange\x12\x0f\n\x07is_bulk\x18\x02 \x01(\x08\"\x93\x01\n\nShardRange\x12\"\n\x05shard\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x14\n\x0c\x66irst_stripe\x18\x02 \x01(\r\x12\x14\n\x0cstripe_count\x18\x03 \x01(\r\x12\x0e\n\x06layers\x18\x04 \x03(\r\x12\x14\n\x0c\x66irst_column\x18\x05 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x06 \x01(\r\"-\n\tReadReply\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x12\n\nread_bytes\x18\x02 \x01(\x04\"_\n\x05\x42\x61tch\x12(\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x17.rackmsr.v1.Batch.Entry\x1a,\n\x05\x45ntry\x12\x0f\n\x07request\x18\x01 \x01(\x0c\x12\x12\n\nrequest_id\x18\x02 \x01(\t\"q\n\x07\x41nswers\x12+\n\x07\x61nswers\x18\x01 \x03(\x0b\x32\x1a.rackmsr.v1.Answers.Answer\x1a\x39\n\x06\x41nswer\x12\r\n\x05reply\x18\x01 \x01(\x0c\x12 \n\x05\x66\x61ult\x18\x02 \x01(\x0b\x32\x11.rackmsr.v1.Fault\"0\n\tShardList\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\"V\n\x0b\x44\x65leteOrder\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\x12\"\n\x06ticket\x18\x02 \x01(\x0b\x32\x12.rackmsr.v1.Ticket\"R\n\tUndeleted\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x10\n\x08\x66\x61ilures\x18\x02 \x01(\r\x12\x0e\n\x06reason\x18\x03 \x01(\t\"\x1e\n\x0b\x44\x65scription\x12\x0f\n\x07segment\x18\x01 \x01(\x0c\"_\n\rVerifyRequest\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x0f\n\x07\x64igests\x18\x02 \x03(\x0c\x12\x18\n\x10\x62ytes_per_second\x18\x03 \x01(\x04\"+\n\x07Verdict\x12 \n\x05\x66\x61ult\x18\x01 \x01(\x0b\x32\x11.rackmsr.v1.Fault\"\'\n\x0eJournalRequest\x12\x15\n\rwith_contents\x18\x01 \x01(\x08\"X\n\x0bJournalPage\x12%\n\x06report\x18\x01 \x01(\x0b\x32\x15.rackmsr.v1.PingReply\x12\"\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x11.rackmsr.v1.Entry\"@\n\tTrimOrder\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0e\n\x06packed\x18\x02 \x01(\x03\x12\x0e\n\x06voided\x18\x03 \x01(\x03\x32\xa2\x06\n\x04Node\x12\x36\n\x05Write\x12\x18.rackmsr.v1.WriteRequest\x1a\x11.rackmsr.v1.Empty(\x01\x12\x38\n\nWriteSmall\x12\x11.rackmsr.v1.Batch\x1a\x13.rackmsr.v1.Answers(\x01\x30\x01\x12\x38\n\x04Read\x12\x17.rackmsr.v1.ReadRequest\x1a\x15.rackmsr.v1.ReadReply0\x01\x12\x37\n\tReadSmall\x12\x11.rackmsr.v1.Batch\x1a\x13.rackmsr.v1.Answers(\x01\x30\x01\x12\x38\n\x06\x44\x65lete\x12\x17.rackmsr.v1.DeleteOrder\x1a\x15.rackmsr.v1.Undeleted\x12;\n\x0b\x46indMissing\x12\x15.rackmsr.v1.ShardList\x1a\x15.rackmsr.v1.ShardList\x12\x37\n\tInventory\x12\x11.rackmsr.v1.Empty\x1a\x15.rackmsr.v1.ShardList0\x01\x12\x38\n\x08\x44\x65scribe\x12\x13.rackmsr.v1.ShardId\x1a\x17.rackmsr.v1.Description\x12:\n\x06Verify\x12\x19.rackmsr.v1.VerifyRequest\x1a\x13.rackmsr.v1.Verdict0\x01\x12\x34\n\x06\x41ppend\x12\x11.rackmsr.v1.Batch\x1a\x13.rackmsr.v1.Answers(\x01\x30\x01\x12\x44\n\x0bReadJournal\x12\x1a.rackmsr.v1.JournalRequest\x1a\x17.rackmsr.v1.JournalPage0\x01\x12\x34\n\x04Trim\x12\x15.rackmsr.v1.TrimOrder\x1a\x15.rackmsr.v1.PingReply\x12-\n\x05\x45ject\x12\x11.rackmsr.v1.Empty\x1a\x11.rackmsr.v1.Empty\x12.\n\x06\x41\x63\x63\x65pt\x12\x11.rackmsr.v1.Empty\x1a\x11.rackmsr.v1.Emptyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1brackmsr_proto/v1/node.proto\x12\nrackmsr.v1\x1a\x1brackmsr_proto/v1/peer.proto\x1a\x1erackmsr_proto/v1/storage.proto\"x\n\x0cWriteRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12!\n\x06pieces\x18\x02 \x03(\x0b\x32\x11.rackmsr.v1.Piece\x12\"\n\x06ticket\x18\x03 \x01(\x0b\x32\x12.rackmsr.v1.Ticket\x12\x13\n\x0b\x66rees_space\x18\x04 \x01(\x08\"[\n\x05Piece\x12\"\n\x05shard\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x0e\n\x06layers\x18\x02 \x01(\r\x12\r\n\x05width\x18\x03 \x01(\r\x12\x0f\n\x07segment\x18\x04 \x01(\x0c\"5\n\x0bReadRequest\x12&\n\x06ranges\x18\x01 \x03(\x0b\x32\x16.rackmsr.v1.ShardRange\"\x93\x01\n\nShardRange\x12\"\n\x05shard\x18\x01 \x01(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x14\n\x0c\x66irst_stripe\x18\x02 \x01(\r\x12\x14\n\x0cstripe_count\x18\x03 \x01(\r\x12\x0e\n\x06layers\x18\x04 \x03(\r\x12\x14\n\x0c\x66irst_column\x18\x05 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x06 \x01(\r\"-\n\tReadReply\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x12\n\nread_bytes\x18\x02 \x01(\x04\"_\n\x05\x42\x61tch\x12(\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x17.rackmsr.v1.Batch.Entry\x1a,\n\x05\x45ntry\x12\x0f\n\x07request\x18\x01 \x01(\x0c\x12\x12\n\nrequest_id\x18\x02 \x01(\t\"q\n\x07\x41nswers\x12+\n\x07\x61nswers\x18\x01 \x03(\x0b\x32\x1a.rackmsr.v1.Answers.Answer\x1a\x39\n\x06\x41nswer\x12\r\n\x05reply\x18\x01 \x01(\x0c\x12 \n\x05\x66\x61ult\x18\x02 \x01(\x0b\x32\x11.rackmsr.v1.Fault\"0\n\tShardList\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\"V\n\x0b\x44\x65leteOrder\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\x12\"\n\x06ticket\x18\x02 \x01(\x0b\x32\x12.rackmsr.v1.Ticket\"R\n\tUndeleted\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x10\n\x08\x66\x61ilures\x18\x02 \x01(\r\x12\x0e\n\x06reason\x18\x03 \x01(\t\"\x1e\n\x0b\x44\x65scription\x12\x0f\n\x07segment\x18\x01 \x01(\x0c\"_\n\rVerifyRequest\x12#\n\x06shards\x18\x01 \x03(\x0b\x32\x13.rackmsr.v1.ShardId\x12\x0f\n\x07\x64igests\x18\x02 \x03(\x0c\x12\x18\n\x10\x62ytes_per_second\x18\x03 \x01(\x04\"+\n\x07Verdict\x12 \n\x05\x66\x61ult\x18\x01 \x01(\x0b\x32\x11.rackmsr.v1.Fault\"\'\n\x0eJournalRequest\x12\x15\n\rwith_contents\x18\x01 \x01(\x08\"X\n\x0bJournalPage\x12%\n\x06report\x18\x01 \x01(\x0b\x32\x15.rackmsr.v1.PingReply\x12\"\n\x07\x65ntries\x18\x02 \x03(\x0b\x32\x11.rackmsr.v1.Entry\"@\n\tTrimOrder\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0e\n\x06packed\x18\x02 \x01(\x03\x12\x0e\n\x06voided\x18\x03 \x01(\x03\x32\xa2\x06\n\x04Node\x12\x36\n\x05Write\x12\x18.rackmsr.v1.WriteRequest\x1a\x11.rackmsr.v1.Empty(\x01\x12\x38\n\nWriteSmall\x12\x11.rackmsr.v1.Batch\x1a\x13.rackmsr.v1.Answers(\x01\x30\x01\x12\x38\n\x04Read\x12\x17.rackmsr.v1.ReadRequest\x1a\x15.rackmsr.v1.ReadReply0\x01\x12\x37\n\tReadSmall\x12\x11.rackmsr.v1.Batch\x1a\x13.rackmsr.v1.Answers(\x01\x30\x01\x12\x38\n\x06\x44\x65lete\x12\x17.rackmsr.v1.DeleteOrder\x1a\x15.rackmsr.v1.Undeleted\x12;\n\x0b\x46indMissing\x12\x15.rackmsr.v1.ShardList\x1a\x15.rackmsr.v1.ShardList\x12\x37\n\tInventory\x12\x11.rackmsr.v1.Empty\x1a\x15.rackmsr.v1.ShardList0\x01\x12\x38\n\x08\x44\x65scribe\x12\x13.rackmsr.v1.ShardId\x1a\x17.rackmsr.v1.Description\x12:\n\x06Verify\x12\x19.rackmsr.v1.VerifyRequest\x1a\x13.rackmsr.v1.Verdict0\x01\x12\x34\n\x06\x41ppend\x12\x11.rackmsr.v1.Batch\x1a\x13.rackmsr.v1.Answers(\x01\x30\x01\x12\x44\n\x0bReadJournal\x12\x1a.rackmsr.v1.JournalRequest\x1a\x17.rackmsr.v1.JournalPage0\x01\x12\x34\n\x04Trim\x12\x15.rackmsr.v1.TrimOrder\x1a\x15.rackmsr.v1.PingReply\x12-\n\x05\x45ject\x12\x11.rackmsr.v1.Empty\x1a\x11.rackmsr.v1.Empty\x12.\n\x06\x41\x63\x63\x65pt\x12\x11.rackmsr.v1.Empty\x1a\x11.rackmsr.v1.Emptyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,37 +38,37 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PIECE']._serialized_start=226
   _globals['_PIECE']._serialized_end=317
   _globals['_READREQUEST']._serialized_start=319
-  _globals['_READREQUEST']._serialized_end=389
-  _globals['_SHARDRANGE']._serialized_start=392
-  _globals['_SHARDRANGE']._serialized_end=539
-  _globals['_READREPLY']._serialized_start=541
-  _globals['_READREPLY']._serialized_end=586
-  _globals['_BATCH']._serialized_start=588
-  _globals['_BATCH']._serialized_end=683
-  _globals['_BATCH_ENTRY']._serialized_start=639
-  _globals['_BATCH_ENTRY']._serialized_end=683
-  _globals['_ANSWERS']._serialized_start=685
-  _globals['_ANSWERS']._serialized_end=798
-  _globals['_ANSWERS_ANSWER']._serialized_start=741
-  _globals['_ANSWERS_ANSWER']._serialized_end=798
-  _globals['_SHARDLIST']._serialized_start=800
-  _globals['_SHARDLIST']._serialized_end=848
-  _globals['_DELETEORDER']._serialized_start=850
-  _globals['_DELETEORDER']._serialized_end=936
-  _globals['_UNDELETED']._serialized_start=938
-  _globals['_UNDELETED']._serialized_end=1020
-  _globals['_DESCRIPTION']._serialized_start=1022
-  _globals['_DESCRIPTION']._serialized_end=1052
-  _globals['_VERIFYREQUEST']._serialized_start=1054
-  _globals['_VERIFYREQUEST']._serialized_end=1149
-  _globals['_VERDICT']._serialized_start=1151
-  _globals['_VERDICT']._serialized_end=1194
-  _globals['_JOURNALREQUEST']._serialized_start=1196
-  _globals['_JOURNALREQUEST']._serialized_end=1235
-  _globals['_JOURNALPAGE']._serialized_start=1237
-  _globals['_JOURNALPAGE']._serialized_end=1325
-  _globals['_TRIMORDER']._serialized_start=1327
-  _globals['_TRIMORDER']._serialized_end=1391
-  _globals['_NODE']._serialized_start=1394
-  _globals['_NODE']._serialized_end=2196
+  _globals['_READREQUEST']._serialized_end=372
+  _globals['_SHARDRANGE']._serialized_start=375
+  _globals['_SHARDRANGE']._serialized_end=522
+  _globals['_READREPLY']._serialized_start=524
+  _globals['_READREPLY']._serialized_end=569
+  _globals['_BATCH']._serialized_start=571
+  _globals['_BATCH']._serialized_end=666
+  _globals['_BATCH_ENTRY']._serialized_start=622
+  _globals['_BATCH_ENTRY']._serialized_end=666
+  _globals['_ANSWERS']._serialized_start=668
+  _globals['_ANSWERS']._serialized_end=781
+  _globals['_ANSWERS_ANSWER']._serialized_start=724
+  _globals['_ANSWERS_ANSWER']._serialized_end=781
+  _globals['_SHARDLIST']._serialized_start=783
+  _globals['_SHARDLIST']._serialized_end=831
+  _globals['_DELETEORDER']._serialized_start=833
+  _globals['_DELETEORDER']._serialized_end=919
+  _globals['_UNDELETED']._serialized_start=921
+  _globals['_UNDELETED']._serialized_end=1003
+  _globals['_DESCRIPTION']._serialized_start=1005
+  _globals['_DESCRIPTION']._serialized_end=1035
+  _globals['_VERIFYREQUEST']._serialized_start=1037
+  _globals['_VERIFYREQUEST']._serialized_end=1132
+  _globals['_VERDICT']._serialized_start=1134
+  _globals['_VERDICT']._serialized_end=1177
+  _globals['_JOURNALREQUEST']._serialized_start=1179
+  _globals['_JOURNALREQUEST']._serialized_end=1218
+  _globals['_JOURNALPAGE']._serialized_start=1220
+  _globals['_JOURNALPAGE']._serialized_end=1308
+  _globals['_TRIMORDER']._serialized_start=1310
+  _globals['_TRIMORDER']._serialized_end=1374
+  _globals['_NODE']._serialized_start=1377
+  _globals['_NODE']._serialized_end=2179
 # @@protoc_insertion_point(module_scope)

@@ -33,12 +33,10 @@ class Piece(_message.Message):
     def __init__(self, shard: _Optional[_Union[_peer_pb2.ShardId, _Mapping]] = ..., layers: _Optional[int] = ..., width: _Optional[int] = ..., segment: _Optional[bytes] = ...) -> None: ...
 
 class ReadRequest(_message.Message):
-    __slots__ = ("ranges", "is_bulk")
+    __slots__ = ("ranges",)
     RANGES_FIELD_NUMBER: _ClassVar[int]
-    IS_BULK_FIELD_NUMBER: _ClassVar[int]
     ranges: _containers.RepeatedCompositeFieldContainer[ShardRange]
-    is_bulk: bool
-    def __init__(self, ranges: _Optional[_Iterable[_Union[ShardRange, _Mapping]]] = ..., is_bulk: _Optional[bool] = ...) -> None: ...
+    def __init__(self, ranges: _Optional[_Iterable[_Union[ShardRange, _Mapping]]] = ...) -> None: ...
 
 class ShardRange(_message.Message):
     __slots__ = ("shard", "first_stripe", "stripe_count", "layers", "first_column", "columns")

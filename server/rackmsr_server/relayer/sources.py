@@ -27,7 +27,7 @@ class Sources:
         # By rack, what its nodes say that they read.
         self.read_bytes: defaultdict[str, int] = defaultdict(int)
         self._tally = tally
-        self._requests: defaultdict[Peer, ReadRequest] = defaultdict(partial(ReadRequest, is_bulk=True))
+        self._requests: defaultdict[Peer, ReadRequest] = defaultdict(ReadRequest)
         self._inflows: dict[Peer, Inflow] = {}
 
     def want(

@@ -4,14 +4,13 @@ import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
-from rackmsr_proto import checksums
+from rackmsr_proto import checksums, limits
 from rackmsr_proto.errors import PeerFault
 from rackmsr_proto.frames import Buffer
 from rackmsr_proto.rpc.meter import Tally
 from rackmsr_proto.rpc.peers import Peer
 from rackmsr_proto.rpc.streams import Outflow
 from rackmsr_proto.v1.peer_pb2 import Fault, ShardId, Ticket
-from rackmsr_server.drafts import bulk_bytes
 from rackmsr_server.relayer.orders import Job, pick
 
 # A node keeps a file open for each shard of a message.
@@ -70,7 +69,7 @@ class Targets:
             self._outflows[node] = Outflow(pick(self._nodes, node), pick(self._tickets, node), self._tally)
         outflow = self._outflows[node]
         if outflow.worth_sending and (
-            outflow.unsent_bytes + size > bulk_bytes() or self._pieces[node] >= _MOST_PIECES
+            outflow.unsent_bytes + size > limits.PIECE_BYTES or self._pieces[node] >= _MOST_PIECES
         ):
             await outflow.flush()
             self._pieces[node] = 0

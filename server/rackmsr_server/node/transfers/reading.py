@@ -7,7 +7,7 @@ from rackmsr_proto import limits
 from rackmsr_proto.errors import InvalidArgument
 from rackmsr_proto.frames import pack
 from rackmsr_proto.v1.node_pb2 import ReadReply, ReadRequest, ShardRange
-from rackmsr_server.drafts import Drafts, bulk_bytes
+from rackmsr_server.drafts import Drafts
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.shard_file import ShardReader
 
@@ -27,8 +27,7 @@ def small_reply(disk: Disk, request: ReadRequest) -> bytes:
 
 def replies(disk: Disk, request: ReadRequest) -> Generator[bytes]:
     """Each holds whole stripes, so that whoever takes them one at a time never has to join two messages."""
-    drafts = Drafts()
-    most = bulk_bytes() if request.is_bulk else limits.PIECE_BYTES
+    drafts, most = Drafts(), limits.PIECE_BYTES
     for wanted in request.ranges:
         with _open(disk, wanted) as reader:
             if wanted.columns:
