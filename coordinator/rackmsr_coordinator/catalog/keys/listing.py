@@ -9,6 +9,7 @@ from sqlalchemy import Connection, bindparam, exists, func, select, text
 
 from rackmsr_coordinator.catalog.files import segments as segment_rows
 from rackmsr_coordinator.catalog.keys import names
+from rackmsr_coordinator.catalog.keys import records as record_rows
 from rackmsr_coordinator.catalog.keys.names import AFTER_ALL, AFTER_VERSIONS, FIRST_USER_KEY
 from rackmsr_coordinator.catalog.keys.records import ANY_KIND, BETWEEN
 from rackmsr_coordinator.catalog.schema import UNRECORDED, entries, records
