@@ -23,7 +23,7 @@ _STALLED = 128
 _SEGMENTS = 2000
 _MOST_OPERATIONS = 100_000
 
-Row = tuple[str, str, str]
+Row = tuple[str, str]
 
 
 def everyday() -> list[Row]:
@@ -61,11 +61,11 @@ def everyday() -> list[Row]:
             futures = [pool.submit(round_trips, number) for number in range(_CROWD)]
         errors = sum(future.exception() is not None for future in futures)
     return [
-        ("`rackmsr up`, 26 processes", f"{statistics.median(starts):.1f} s", "10 s"),
-        ("`rackmsr ls`", f"{listing:.2f} s", "0.4 s"),
-        ("An idle cluster, of one core", f"{idle:.1%}", "5%"),
-        ("A get's delay from a node that has just frozen, worst of 3", f"{max(delays):.1f} s", "3 s"),
-        (f"Clients with an error, of {_CROWD} at once", str(errors), "0"),
+        ("`rackmsr up`, 26 processes", f"{statistics.median(starts):.1f} s"),
+        ("`rackmsr ls`", f"{listing:.2f} s"),
+        ("An idle cluster, of one core", f"{idle:.1%}"),
+        ("A get's delay from a node that has just frozen, worst of 3", f"{max(delays):.1f} s"),
+        (f"Clients with an error, of {_CROWD} at once", str(errors)),
     ]
 
 
@@ -91,10 +91,10 @@ def hung_disk() -> list[Row]:
         status = seconds(cluster.cli, "status")
     ratio = max(now / usual for now, usual in zip(marked, healthy, strict=True))
     return [
-        ("A get's or put's delay from a disk that has just hung, worst of 3", f"{max(delays):.1f} s", "3 s"),
-        ("Until an idle cluster's status says so", f"{marking:.0f} s", "30 s"),
-        ("Their times from then on beside the healthy ones, worst of 3", f"{ratio:.2f}×", "about 1×"),
-        ("`rackmsr status`, with a rack frozen too", f"{status:.1f} s", "5 s"),
+        ("A get's or put's delay from a disk that has just hung, worst of 3", f"{max(delays):.1f} s"),
+        ("Until an idle cluster's status says so", f"{marking:.0f} s"),
+        ("Their times from then on beside the healthy ones, worst of 3", f"{ratio:.2f}×"),
+        ("`rackmsr status`, with a rack frozen too", f"{status:.1f} s"),
     ]
 
 
@@ -107,8 +107,8 @@ def stalled_readers() -> list[Row]:
         took = seconds(lambda: expect(store.put("new", body) and store.get("new") == body, "it reads back"))
         memory = psutil.Process(cluster.pid("coordinator0")).memory_info().rss / MIB
     return [
-        (f"A put and a get of 32 MiB, with {_STALLED} readers stalled", f"{took:.1f} s", ""),
-        ("The coordinator's memory then", f"{memory:.0f} MiB", "768 MiB"),
+        (f"A put and a get of 32 MiB, with {_STALLED} readers stalled", f"{took:.1f} s"),
+        ("The coordinator's memory then", f"{memory:.0f} MiB"),
     ]
 
 
@@ -123,9 +123,7 @@ def small_limit() -> list[Row]:
             )
 
         ratio = cost(SMALL_OBJECT_BYTES) / cost(SMALL_OBJECT_BYTES + 1)
-    return [
-        ("Putting and packing objects of 256 KiB, beside the time for one byte more", f"{ratio:.2f}×", "")
-    ]
+    return [("Putting and packing objects of 256 KiB, beside the time for one byte more", f"{ratio:.2f}×")]
 
 
 def failover() -> list[Row]:
@@ -161,7 +159,6 @@ def failover() -> list[Row]:
         (
             "The slowest put of 4 clients while each of two coordinators is killed",
             f"{max(waits):.1f} s",
-            "5 s",
         )
     ]
 
@@ -184,9 +181,8 @@ def spares() -> list[Row]:
         (
             f"8 racks of 4 nodes, {_SEGMENTS:,} segments: the node furthest from the mean",
             f"{spread:.1%}",
-            "20%",
         ),
-        ("The same: cross-rack bytes for each byte of a dead node, with no operator", f"{ratio:.4g}", "2.5"),
+        ("The same: cross-rack bytes for each byte of a dead node, with no operator", f"{ratio:.4g}"),
     ]
 
 
@@ -194,7 +190,7 @@ def main(parts: list[str]) -> None:
     known = {
         part.__name__: part for part in (everyday, hung_disk, stalled_readers, small_limit, failover, spares)
     }
-    print(table(["", "Measured", "At most"], [row for part in parts or known for row in known[part]()]))
+    print(table(["", "Measured"], [row for part in parts or known for row in known[part]()]))
 
 
 if __name__ == "__main__":

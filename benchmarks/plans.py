@@ -120,15 +120,15 @@ def _losses(profile_of: Callable[[random.Random], Profile]) -> Iterator[Loss]:
 
 def plan_times() -> str:
     rows = []
-    for name, profile_of, target in ("The default", lambda _: DEFAULT, 50), ("Any", _any_profile, 1000):
+    for name, profile_of in ("The default", lambda _: DEFAULT), ("Any", _any_profile):
         times = {}
         for profile, lost, away in islice(_losses(profile_of), TIMED_LOSSES):
             started = time.thread_time()
             plan_repair(profile, lost, away)
             times.setdefault((profile, frozenset(lost), frozenset(away)), time.thread_time() - started)
         figures = (1000 * statistics.median(times.values()), 1000 * max(times.values()))
-        rows.append([name, f"{len(times):,}", *(f"{figure:.3g}" for figure in figures), target])
-    return table(["Code", "New losses", "Median, ms", "Slowest, ms", "Target"], rows)
+        rows.append([name, f"{len(times):,}", *(f"{figure:.3g}" for figure in figures)])
+    return table(["Code", "New losses", "Median, ms", "Slowest, ms"], rows)
 
 
 if __name__ == "__main__":

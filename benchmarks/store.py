@@ -38,16 +38,7 @@ _SMALL_OBJECTS = 1000
 _MOST_PASSES = 4
 _NODE = "rack0-node0"
 
-_HEADER = (
-    "Work",
-    "rackmsr",
-    "Through S3",
-    "Swift",
-    "SeaweedFS",
-    "Beside Swift",
-    "Target",
-    "Beside SeaweedFS",
-)
+_HEADER = ("Work", "rackmsr", "Through S3", "Swift", "SeaweedFS", "Beside Swift", "Beside SeaweedFS")
 _PROMISES = """\
 | Store | When a put is acknowledged | Which outlasts |
 |---|---|---|
@@ -70,19 +61,19 @@ class Contest:
         self._cpu: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._bytes: Counter[str] = Counter()
 
-    def compare(self, work: str, target: float, rate: Callable[[Door, int], float]) -> None:
+    def compare(self, work: str, rate: Callable[[Door, int], float]) -> None:
         rates = defaultdict(list)
         for number in range(_ROUNDS):
             for name, door in self.doors.items():
                 os.sync()  # Nobody pays for what another left unwritten.
                 rates[name].append(rate(door, number))
-        self.add(work, target, {name: statistics.median(each) for name, each in rates.items()})
+        self.add(work, {name: statistics.median(each) for name, each in rates.items()})
 
-    def add(self, work: str, target: float | None, rates: dict[str, float]) -> None:
+    def add(self, work: str, rates: dict[str, float]) -> None:
         figures = [f"{rates[n]:.3g}" if n in rates else "" for n in ("rackmsr", "S3", "Swift", "SeaweedFS")]
         figures = [each and f"{float(each):,g}" for each in figures]
         swift, seaweed = (f"{rates['rackmsr'] / rates[n]:.2f}×" if n in rates else "" for n in _HEADER[3:5])
-        self.rows.append([work, *figures, swift, f"{target}×" if target else "", seaweed])
+        self.rows.append([work, *figures, swift, seaweed])
         print("  ".join(self.rows[-1]), file=sys.stderr, flush=True)
 
     @contextmanager
@@ -96,7 +87,7 @@ class Contest:
     def costs(self) -> list[list[str]]:
         return [[work, *cpu_per_gib(used, self._bytes[work])] for work, used in self._cpu.items()]
 
-    def rebuild(self, what: str, target: float, repeats: int) -> None:
+    def rebuild(self, what: str, repeats: int) -> None:
         """SeaweedFS's share of the same objects is a fifth larger, so this compares bytes a second."""
         cluster, swift, seaweed = self.cluster, self.swift, self.seaweed
         files = {
@@ -125,9 +116,9 @@ class Contest:
         megabytes = dict.fromkeys(times, sizes["rackmsr"] / 1e6)
         megabytes["SeaweedFS"] *= 12 / 10
         rates = {name: megabytes[name] / times[name] for name in times}
-        self.add(f"Rebuild a node of {what} ({megabytes['rackmsr']:.3g} MB), MB/s", target, rates)
+        self.add(f"Rebuild a node of {what} ({megabytes['rackmsr']:.3g} MB), MB/s", rates)
         net = {"rackmsr": rates["rackmsr"], "Swift": megabytes["Swift"] / (times["Swift"] - idle)}
-        self.add("The same, less Swift's idle pass", None, net)
+        self.add("The same, less Swift's idle pass", net)
 
 
 def _each(door: Door, keys: list[str], clients: int, action: Callable[[Door, str], object]) -> float:
@@ -164,18 +155,18 @@ def large(contest: Contest) -> None:
         expect(buffer == body, "the object reads back")
         return rate
 
-    contest.compare("Put 256 MiB, MB/s", 1.5, put)
+    contest.compare("Put 256 MiB, MB/s", put)
     contest.seaweed.encode()
-    contest.compare("Get 256 MiB, MB/s", 1.2, get)
+    contest.compare("Get 256 MiB, MB/s", get)
     # The puts through S3 replaced the native ones, whose shards must be gone before a node's are compared.
     cluster.client.pack()
     most = 1.1 * _ROUNDS * len(body) / 12
     wait_until(lambda: all(node.stored_bytes < most for node in cluster.client.status().nodes), 60)
-    contest.rebuild("large objects", 2.5, repeats=2)
+    contest.rebuild("large objects", repeats=2)
     cluster.fault("kill", "rack1", "rack4")
     contest.swift.stop("object1", "object4")
     del contest.doors["SeaweedFS"]  # It has one server.
-    contest.compare("Get 256 MiB with 6 nodes down, MB/s", 1.2, partial(get, work="Get with 6 nodes down"))
+    contest.compare("Get 256 MiB with 6 nodes down, MB/s", partial(get, work="Get with 6 nodes down"))
 
 
 def small(contest: Contest) -> None:
@@ -187,7 +178,7 @@ def small(contest: Contest) -> None:
                 return _each(door, keys, clients, action)
 
             who = "1 client" if clients == 1 else f"{clients} clients"
-            contest.compare(f"{verb} 4 KiB, {who}, a second", 4, rate)
+            contest.compare(f"{verb} 4 KiB, {who}, a second", rate)
             contest.cluster.client.pack()  # So that gets come from the nodes.
 
 
@@ -196,7 +187,7 @@ def many(contest: Contest) -> None:
         _each(contest.doors[name], [f"small{number}" for number in range(_SMALL_OBJECTS)], 8, _put_small)
     contest.cluster.client.pack()
     contest.seaweed.encode()
-    contest.rebuild(f"{_SMALL_OBJECTS:,} small objects", 10, repeats=1)
+    contest.rebuild(f"{_SMALL_OBJECTS:,} small objects", repeats=1)
 
 
 def main(parts: list[str]) -> None:

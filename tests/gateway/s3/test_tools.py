@@ -177,7 +177,7 @@ def test_aws_copies_a_large_object_and_rclone_purges_its_versioned_bucket(gatewa
 
 @over_http
 def test_s5cmd_at_its_default_parallelism_is_never_told_to_slow_down(gateway, bucket, tmp_path):
-    command = [program("s5cmd", "PyPI's s5cmd"), "--endpoint-url", gateway.url]
+    command = [program("s5cmd", "conda-forge's s5cmd"), "--endpoint-url", gateway.url]
     (tmp_path / "files").mkdir()
     for number in range(300):
         (tmp_path / "files" / str(number)).write_bytes(os.urandom(100))
