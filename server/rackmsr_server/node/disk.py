@@ -70,6 +70,9 @@ class Disk:
         self._lock = threading.RLock()
         self._last_seen: tuple[int, ...] | None = None
         self._incarnation = ""
+        # The paths that it has removed since its last fingerprint, and how many somebody else ever has.
+        self._removed: set[str] = set()
+        self._taken = 0
         self._shard_count = self._stored_bytes = 0
         self._uncounted: Iterator[ShardId] | None = None
         # One failed write may be one bad file. Only `probe` finds that the disk refuses writes, and why.
@@ -134,7 +137,7 @@ class Disk:
                 if is_thorough:
                     with self._changing():
                         file.move_to(_PROBE)
-                        self._files.remove(_PROBE)
+                        self._remove(_PROBE)
                     self._files.sync_folder("")
                     self._journal.probe()
             refusal = ""
@@ -280,7 +283,7 @@ class Disk:
                     continue
                 try:
                     size = self._size(_path(shard))
-                    self._files.remove(_path(shard))
+                    self._remove(_path(shard))
                 except OSError as error:
                     self._write_has_failed = True
                     left.shards.append(shard)
@@ -379,15 +382,31 @@ class Disk:
                 self._last_seen = after if before and after and before[1:] == after[1:] else None
         self._files.sync_folder(_SHARDS)
 
+    def _remove(self, path: str) -> None:
+        self._files.remove(path)
+        self._removed.add(path)
+
     def _fingerprint(self) -> tuple[int, ...] | None:
         """Changes when a shard comes or goes, the label is touched, or a file of the journal is replaced."""
+        # The folder's time cannot show a shard that goes while the node is changing the folder itself.
+        self._taken += sum(
+            f"{_SHARDS}/{name}" not in self._removed for name in self._files.departures(_SHARDS)
+        )
+        self._removed.clear()
         folder, label, inbox, *halves = map(
             self._files.status, (_SHARDS, LABEL, incoming.FOLDER, *journal.NAMES)
         )
         if not (folder and label and inbox):
             return None
         inodes = (half.inode if half else 0 for half in halves)
-        return folder.changed_ns, folder.inode, label.changed_ns, self._journal.surprises, *inodes
+        return (
+            folder.changed_ns,
+            folder.inode,
+            label.changed_ns,
+            self._taken,
+            self._journal.surprises,
+            *inodes,
+        )
 
     def _stale(self, name: str) -> PeerFault:
         return fault(self.node, Fault.STALE, f"the order to write shard {name} is out of date")

@@ -84,6 +84,9 @@ class Files(Protocol):
 
     def names(self, folder: str) -> Iterator[str]: ...
 
+    def departures(self, folder: str) -> list[str]:
+        """The names that have left it since the last call, as far as the system tells. "" is any number."""
+
     def open(self, path: str) -> File:
         """To read."""
 

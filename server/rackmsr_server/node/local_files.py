@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rackmsr_proto.frames import Buffer
+from rackmsr_server.node.departures import Departures
 from rackmsr_server.node.files import Advice, File, Space, Status
 
 _NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
@@ -24,6 +25,7 @@ class LocalFiles:
         self.location = os.path.abspath(root)  # For messages. A relative root follows a renamed folder.
         self._prefix = f"{self._root}/"
         self._lock_fd = -1
+        self._departures = Departures()
 
     def claim(self) -> bool:
         # The lock is on the folder itself, so that it outlasts a wipe of the contents.
@@ -90,6 +92,9 @@ class LocalFiles:
         with os.scandir(self._prefix + folder) as entries:
             for entry in entries:
                 yield entry.name
+
+    def departures(self, folder: str) -> list[str]:
+        return self._departures.take(self._prefix + folder)
 
     def open(self, path: str) -> File:
         # Noting the time of the read would be a write to the disk. Only a file's owner may leave that out.

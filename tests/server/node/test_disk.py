@@ -18,6 +18,7 @@ from rackmsr_proto.v1.peer_pb2 import Fault, ShardId
 from rackmsr_proto.v1.storage_pb2 import Segment
 from rackmsr_server.node.disk import Disk
 from rackmsr_server.node.fence import Fence
+from rackmsr_server.node.files import intercepted
 from rackmsr_server.node.journal_file import Frame
 from rackmsr_server.node.local_files import LocalFiles
 from rackmsr_server.node.transfers import reading
@@ -134,6 +135,25 @@ def test_a_shard_that_arrives_wrong_never_becomes_visible(disk, tmp_path):
         store(disk, ShardId(segment_id=b"t" * 16, index=1), digests=[b"", b"x" * 16])
     assert list(disk.inventory()) == [SHARD]
     assert not list(tmp_path.glob("incoming/*"))
+
+
+@pytest.mark.parametrize("take", [lambda path: path.unlink(), lambda path: path.rename(path.parent / "../x")])
+@pytest.mark.parametrize("during", ["remove", "rename"])
+def test_a_shard_that_goes_while_the_node_changes_its_folder_is_noticed(path, tmp_path, during, take):
+    def meanwhile(name, method, *arguments):
+        if name == during and is_armed and path.exists():
+            take(path)
+        return method(*arguments)
+
+    is_armed, other = False, ShardId(segment_id=b"o" * 16, index=1)
+    disk = Disk(intercepted(LocalFiles(tmp_path / "copy"), meanwhile), SYSTEM_RANDOMNESS, "node", "ours")
+    store(disk)
+    path = tmp_path / "copy/shards" / path.name
+    is_armed, first = True, disk.report()
+    store(disk, other)
+    disk.delete([other], disk.ticket())
+    assert not path.exists()
+    assert (disk.report().incarnation != first.incarnation, disk.report().shards) == (True, 0)
 
 
 def test_only_changes_behind_its_back_make_a_new_incarnation(disk, path):

@@ -148,6 +148,9 @@ class Mount:
         self.enter("names", folder)
         return iter(sorted(self._find(folder).entries))
 
+    def departures(self, folder):
+        return []  # As on a system that does not tell. No fault strikes between two calls of one job.
+
     def open(self, path):
         self.enter("open", path)
         return _File(self, self._find(path), path)
