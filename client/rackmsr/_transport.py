@@ -78,7 +78,7 @@ class Transport:
         doors: Doors | None = None,
     ) -> None:
         """`lines` are by address. Without `doors`, no read is direct."""
-        self.doors = doors
+        self.doors = self._own_doors = doors
         self._coordinators = [Coordinator(address, line) for address, line in lines.items()]
         self._clock = clock
         self._randomness = randomness
@@ -162,5 +162,5 @@ class Transport:
     def close(self) -> None:
         for coordinator in self._coordinators:
             coordinator.line.close()
-        if self.doors:
-            self.doors.dialer.close()
+        if self._own_doors:
+            self._own_doors.dialer.close()

@@ -63,6 +63,10 @@ class S3Calls:
     def __init__(self, client: Client) -> None:
         self._transport = client._transport
 
+    def share_doors(self, owner: Client) -> None:
+        """Direct reads then use the owner's connections to the nodes, and count against its limit."""
+        self._transport.doors = owner._transport.doors
+
     def identify(self) -> AccessKey:
         """Empty for the client token. Raises Unauthenticated for a key that is unknown or removed."""
         return self._transport.call(methods.IDENTIFY, Empty())

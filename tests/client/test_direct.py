@@ -1,14 +1,18 @@
 """Direct reads from real nodes under TLS, and what a grant is good for."""
 
+import asyncio
 import gc
 import itertools
 import random
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import grpc
 import pytest
 
 from rackmsr import Client
+from rackmsr._direct import doors
+from rackmsr_gateway.s3.operations.accounts import Accounts
+from rackmsr_gateway.s3.protocol.signatures import Credentials, Keyring
 from rackmsr_proto import grants
 from rackmsr_proto.rpc import channels, methods
 from rackmsr_proto.v1.direct_pb2 import FetchRequest, Grant
@@ -102,6 +106,31 @@ def test_the_gateway_reads_directly(cluster, store):
     with counting(store) as sent:
         assert Gateway(cluster).s3.get_object(Bucket="bucket", Key="key")["Body"].read() == DATA
     assert sent["coordinator"] == 0 and sent["client"] >= len(DATA)
+
+
+def test_all_keys_of_a_gateway_share_its_places_for_direct_reads(cluster, store):
+    async def read_with_each_key():
+        pool = Accounts(store, Keyring(Credentials("main", "secret"), token), connect)
+        with ExitStack() as stack:
+            stack.callback(pool.close)
+            for number in range(doors._READS_AT_ONCE + 1):
+                async with pool.use(keys[number % 2].access_key) as account:
+                    pieces = iter(stack.enter_context(account.store.read("bucket/key")))
+                    first = bytes(next(pieces))
+                    stack.callback(pieces.close)
+            assert first + b"".join(pieces) == DATA
+
+    def connect(token):
+        folder = cluster.launcher.folder
+        return Client(list(folder.inventory().coordinators.values()), token=token, ca_file=folder.ca)
+
+    token, keys = Gateway(cluster).token, [store.keys.add(name) for name in ("one", "other")]
+    with counting(store) as sent:
+        asyncio.run(read_with_each_key())
+    assert sent["coordinator"] >= len(DATA)
+    with counting(store) as sent:  # Closing those keys' clients has left the doors open.
+        assert store.get("bucket/key") == DATA
+    assert sent["coordinator"] == 0
 
 
 def test_it_can_be_turned_off(cluster, monkeypatch):

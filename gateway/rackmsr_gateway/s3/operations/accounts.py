@@ -66,4 +66,6 @@ class Accounts:
             if access_key not in self._scoped:
                 token = access.token(self._keyring.client_token, access_key)
                 store = await asyncio.to_thread(self._connect, token)
-                self._scoped[access_key] = Account(store, access_key, self._looks)
+                self._scoped[access_key] = account = Account(store, access_key, self._looks)
+                # Or the memory for direct reads would grow with the number of keys.
+                account.calls.share_doors(self.own.store)
