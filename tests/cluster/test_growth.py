@@ -2,6 +2,7 @@
 
 import statistics
 import subprocess
+import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
@@ -128,9 +129,12 @@ def test_a_rebalance_evens_out_each_rack_at_its_rate_and_is_safe_to_kill(start_c
     cluster.client.put_many(objects)
     added = [node for rack in range(4) for node in cluster.launcher.add_node(f"rack{rack}")]
 
+    started = time.monotonic()
     with subprocess.Popen([*COMMAND, "rebalance", "--rate", "200KiB", "--dir", cluster.dir]) as slow:
         wait_until(lambda: cluster.shard_files(added[0]))
-        assert len(cluster.shard_files(added[0])) < 10 and slow.poll() is None
+        # One message may bring a whole batch. A slow machine only makes this easier to meet.
+        moved = sum(file.stat().st_size for node in added for file in cluster.shard_files(node))
+        assert moved <= (time.monotonic() - started + 0.5) * (200 << 10) and slow.poll() is None
         cluster.fault("kill", "coordinator0")
         slow.kill()
     cluster.fault("restore", "coordinator0")

@@ -41,6 +41,8 @@ def _objects(ask, scratch):
     ask("put -r", "put", "-r", tree, "tree", status=1)
     ask("ls", "ls")
     ask("stat", "stat", KEY)
+    ask("key add", "key", "add", "reader", "--bucket=photos", "--read-only")
+    ask("key ls", "key", "ls")
 
 
 def _repairs(ask, program):

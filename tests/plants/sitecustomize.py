@@ -80,7 +80,7 @@ def forgotten_commits():
     from rackmsr_coordinator.catalog.keys.commits import _Commit
 
     install, count = _Commit._install, itertools.count(1)
-    _Commit._install = lambda *arguments: install(*arguments) if next(count) % 3 else None
+    _Commit._install = lambda self, new, old: install(self, new, old) if next(count) % 3 else new.version
 
 
 def run_with_bug(*arguments):
