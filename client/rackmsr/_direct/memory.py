@@ -1,16 +1,21 @@
 """At the speed of a direct read, a page fault for every 4 KiB costs more than the network does."""
 
-# ruff: noqa: TID251 (mmap, for a constant)
+# ruff: noqa: TID251 (mmap for a constant, and a thread that changes no byte)
 
 import io
 import mmap
-from collections.abc import Iterable
-from contextlib import suppress
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 
 # Just under the largest block by which glibc lets itself be taught.
 _LESSON_BYTES = 31 << 20
 _HUGE_PAGE_BYTES = 2 << 20
+# Pages are fetched in steps, so that a get which has failed need not wait for all of them.
+_STEP_BYTES = 4 << 20
+_MADV_POPULATE_WRITE = 23  # Since Linux 5.14.
 
 
 @cache
@@ -25,17 +30,34 @@ def keep_buffers() -> None:
 def join(pieces: Iterable[memoryview], size: int) -> bytes:
     """Of pieces that have `size` bytes in all, with one copy and none of them kept."""
     buffer = io.BytesIO(bytes(size))  # It is the only owner, so it writes in place and hands that out.
-    if size >= _LESSON_BYTES:
-        _ask_for_huge_pages(buffer, size)
-    buffer.writelines(pieces)
+    with _paging_in(buffer, size) if size >= _LESSON_BYTES and sys.platform == "linux" else nullcontext():
+        buffer.writelines(pieces)
     return buffer.getvalue()
 
 
-def _ask_for_huge_pages(buffer: io.BytesIO, size: int) -> None:
-    with suppress(ImportError, AttributeError, OSError), buffer.getbuffer() as view:  # Only Linux has them.
-        import ctypes
+@contextmanager
+def _paging_in(buffer: io.BytesIO, size: int) -> Iterator[None]:
+    """During the block a thread has the kernel clear the buffer's pages, ahead of whoever fills them."""
+    import ctypes
 
+    with buffer.getbuffer() as view:
         address = ctypes.addressof(ctypes.c_char.from_buffer(view))
-        skipped = -address % _HUGE_PAGE_BYTES
-        region = ctypes.c_void_p(address + skipped), ctypes.c_size_t(size - skipped)
-        ctypes.CDLL(None).madvise(*region, mmap.MADV_HUGEPAGE)
+    start, end = address + -address % _HUGE_PAGE_BYTES, address + size
+    madvise, is_over = ctypes.CDLL(None).madvise, threading.Event()
+    madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+
+    def page_in() -> None:
+        for step in range(start, end, _STEP_BYTES):
+            if is_over.is_set() or madvise(step, min(_STEP_BYTES, end - step), _MADV_POPULATE_WRITE):
+                return
+
+    madvise(start, end - start, mmap.MADV_HUGEPAGE)
+    thread = threading.Thread(target=page_in, name="rackmsr-pager", daemon=True)
+    with suppress(RuntimeError):  # A process that may start no thread takes its page faults itself.
+        thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        if thread.ident:
+            thread.join()
