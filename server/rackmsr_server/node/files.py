@@ -51,6 +51,9 @@ class File(Protocol):
 
     def truncate(self, size: int) -> None: ...
 
+    def start_sync(self) -> None:
+        """Set the disk going on what has been written, and neither wait nor fail. It promises nothing."""
+
     def sync(self) -> None: ...
 
     def sync_data(self) -> None:

@@ -8,6 +8,8 @@ from rackmsr_proto.v1.peer_pb2 import ShardId, Ticket
 from rackmsr_server.node.files import Files
 
 FOLDER = "incoming"
+# The disk is set going after so many, so that a sync finds little left to wait for.
+_WRITE_OUT_BYTES = 2 << 20
 
 
 class Inbox:
@@ -55,10 +57,12 @@ class Incoming:
     def write(self, data: Buffer) -> None:
         self._file.append(data)
         self.size += len(data)
+        if self.size % _WRITE_OUT_BYTES < len(data):
+            self.start_writing_out()
 
     def start_writing_out(self) -> None:
         """Files that are all under way before the first is synced share one commit of the file system."""
-        self._file.advise("DONTNEED")
+        self._file.start_sync()
 
     def sync(self) -> None:
         self._file.sync()

@@ -2,6 +2,7 @@
 
 # ruff: noqa: PTH100, PTH104, PTH108, PTH116
 
+import ctypes
 import fcntl
 import json
 import os
@@ -16,6 +17,9 @@ from rackmsr_server.node.files import Advice, File, Space, Status
 _NO_ACCESS_TIME: int = getattr(os, "O_NOATIME", 0)
 _NO_WAIT: int = getattr(os, "RWF_NOWAIT", 0)
 _sync_data = getattr(os, "fdatasync", os.fsync)
+_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)
+# Without its flags that wait, which would take an error away from the fsync that follows.
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 class LocalFiles:
@@ -182,6 +186,10 @@ class _File:
 
     def truncate(self, size: int) -> None:
         os.ftruncate(self._fd, size)
+
+    def start_sync(self) -> None:
+        if _sync_file_range:
+            _sync_file_range(self._fd, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
 
     def sync(self) -> None:
         os.fsync(self._fd)

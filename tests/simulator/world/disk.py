@@ -230,6 +230,9 @@ class _File:
         target[: len(data)] = data
         return len(data)
 
+    def start_sync(self):
+        pass
+
     def advise(self, advice, offset=0, length=0):
         pass
 
