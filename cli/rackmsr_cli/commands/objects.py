@@ -63,6 +63,9 @@ def get(
     recursive: Recursive = False,
 ) -> None:
     """Read an object. FILE appears only once every byte has come."""
+    from rackmsr_proto.runtime.tuning import tune_allocator
+
+    tune_allocator()
     if recursive:
         if file == "-" or offset or length is not None:
             raise usage("-r writes whole objects into a folder: it takes no -, --offset or --length.")

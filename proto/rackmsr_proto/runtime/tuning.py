@@ -7,18 +7,19 @@ from contextlib import suppress
 
 def tune() -> None:
     """Before any thread starts."""
-    _tune_allocator()
+    tune_allocator()
     _tune_scheduler()
 
 
-def _tune_allocator() -> None:
-    """Make glibc reuse message buffers. Mapping each one afresh costs a page fault every 4 KiB."""
+def tune_allocator() -> None:
+    """Before any thread starts. Makes glibc reuse message buffers, which spares a page fault every 4 KiB."""
     trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # from malloc.h
     with suppress(OSError, AttributeError):  # Another C library keeps its own policy.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 64 << 20)
-        mallopt(arena_max, 2)
+        # gRPC's threads take turns at the buffers, and each arena would grow to hold them all.
+        mallopt(arena_max, 1)
 
 
 def _tune_scheduler() -> None:
