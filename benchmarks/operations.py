@@ -84,16 +84,20 @@ def hung_disk() -> list[Row]:
             cluster.fault("hang", node)
             delays.append(seconds(work) - usual)
             cluster.fault("restore", node)
+        with Client.open(cluster.dir, direct_reads=False) as indirect:
+            relayed = statistics.median(seconds(indirect.get, "object") for _ in range(5))
         cluster.fault("hang", node)
         marking = seconds(wait_until, lambda: ("disk-hung", node) in conditions(cluster), 60)
         marked = [statistics.median(seconds(work) for _ in range(5)) for work in works]
         cluster.fault("pause", "rack5")
         status = seconds(cluster.cli, "status")
-    ratio = max(now / usual for now, usual in zip(marked, healthy, strict=True))
+    get, *puts = (now / usual for now, usual in zip(marked, healthy, strict=True))
     return [
         ("A get's or put's delay from a disk that has just hung, worst of 3", f"{max(delays):.1f} s"),
         ("Until an idle cluster's status says so", f"{marking:.0f} s"),
-        ("Their times from then on beside the healthy ones, worst of 3", f"{ratio:.2f}×"),
+        ("A put's time from then on beside a healthy one's, large or small", f"{max(puts):.2f}×"),
+        ("A get's, which now passes through the coordinator", f"{get:.2f}×"),
+        ("The same, beside a healthy get that does", f"{marked[0] / relayed:.2f}×"),
         ("`rackmsr status`, with a rack frozen too", f"{status:.1f} s"),
     ]
 

@@ -44,6 +44,8 @@ class Seaweed(Servers):
         self._serve("filer", self._flag("master"), "-defaultStoreDir=filer", "-localSocket=filer/socket")
         wait_until(lambda: self._mounted_shards() == 0, 60, "SeaweedFS's volume server")
         self._shell(f"fs.configure -locationPrefix=/{COLLECTION}/ -collection={COLLECTION} -fsync -apply")
+        # The first put makes the volumes. In 4.18 a large one fails meanwhile.
+        wait_until(self._takes_a_put, 60, "SeaweedFS's first put")
         for process in self._processes.values():
             hosts = {each.laddr.ip for each in psutil.Process(process.pid).net_connections()}
             expect(hosts <= {HOST, f"::ffff:{HOST}"}, f"SeaweedFS keeps to loopback: {hosts}")
@@ -72,6 +74,11 @@ class Seaweed(Servers):
 
     def rebuild(self) -> None:
         self._shell(f"lock; ec.rebuild -collection={COLLECTION} -apply; unlock")
+
+    def _takes_a_put(self) -> bool:
+        with closing(http.client.HTTPConnection(self.address, timeout=60)) as connection:
+            connection.request("PUT", f"/{COLLECTION}/first", b"first")
+            return connection.getresponse().status == 201
 
     def _files(self, suffix: str) -> list[Path]:
         return sorted(self._root.glob(f"volume/{COLLECTION}_*.{suffix}"))
