@@ -117,8 +117,8 @@ def main() -> int:
     if len(sys.argv) != 2:
         print(f"usage: python -m rackmsr_gateway NAME, with JSON settings in {VARIABLE}", file=sys.stderr)
         return 2
-    start_logging(sys.argv[1])
     tune()
+    start_logging(sys.argv[1])
     logging.getLogger("aiohttp.server").addFilter(_without_request_text)
     try:
         if VARIABLE not in os.environ:

@@ -39,8 +39,8 @@ def run(role: Role) -> None:
         settings = json_format.Parse(os.environ.pop("RACKMSR_SETTINGS"), Settings())
     except (KeyError, json_format.ParseError):
         sys.exit("RACKMSR_SETTINGS is missing or malformed. Start a role with `rackmsr serve`")
-    start_logging(settings.name)
     tune()
+    start_logging(settings.name)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _OPEN_FILES:
         resource.setrlimit(
