@@ -26,7 +26,7 @@ chaos: .venv/installed-dev
 simulate: .venv/installed-dev
 	$(BIN)/python -m tests.simulator $(ARGS)
 
-BENCHMARKS ?= codec plans traffic store scaling operations catalog relayers links
+BENCHMARKS ?= codec plans traffic store relayers scaling operations catalog relayers links
 bench: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	set -e; for name in $(BENCHMARKS); do printf '\n## %s\n\n' $$name; $(BIN)/python -m benchmarks.$$name; done
