@@ -17,6 +17,8 @@ from tests.harness import wait_until
 MIB = 1 << 20
 # Longer than garbage is held for readers, with room for a busy machine.
 COLLECT_SECONDS = 60
+# strace can wait for ever to detach from a process that is dying. It has written its lines by then.
+_DETACH_SECONDS = 10
 
 
 def content(size, seed=0):
@@ -169,6 +171,9 @@ def traced(pid, *options):
             yield lines
         finally:
             tracer.terminate()
-            tracer.communicate()
+            try:
+                tracer.communicate(timeout=_DETACH_SECONDS)
+            except subprocess.TimeoutExpired:
+                tracer.kill()
             lines += Path(name).read_text().splitlines()
             Path(name).unlink()
