@@ -4,9 +4,11 @@ import re
 import time
 from contextlib import ExitStack, suppress
 
+import psutil
 import pytest
 
 from rackmsr import NotFound, RackmsrError
+from rackmsr_deploy.processes import registry
 from tests.harness import SMALL, wait_until
 from tests.support import (
     COLLECT_SECONDS,
@@ -104,11 +106,13 @@ def killed_at(cluster, name, syscalls, count, action):
     """Whether `action` was acknowledged, with the process killed as one of its threads begins that call."""
     acknowledged = False
     injection = f"inject={syscalls}:signal=KILL:when={count}"
-    with traced(cluster.pid(name), "-e", f"trace={syscalls}", "-e", injection):
+    process = psutil.Process(cluster.pid(name))
+    with traced(process.pid, "-e", f"trace={syscalls}", "-e", injection):
         with suppress(RackmsrError):
             action()
             acknowledged = True
-        wait_until(lambda: cluster.pid(name) is None, 30, f"the death of {name}")
+        # To its last thread, which may take a moment over the files that it closes.
+        wait_until(lambda: registry._has_ended(process), 30, f"the death of {name}")
     cluster.fault("restore", name)
     return acknowledged
 
